@@ -1,0 +1,6 @@
+"""Series to learn from: your own files, two real examples and a synthetic video."""
+
+from ovsmc.data._agent import moving_agent
+from ovsmc.data._bundled import euro_returns, nile
+
+__all__ = ["euro_returns", "moving_agent", "nile"]

@@ -1,0 +1,36 @@
+"""The real series that ship with the package."""
+
+from importlib import resources
+from typing import Any
+
+import pandas as pd
+
+from ovsmc._errors import DataError
+from ovsmc.data._transforms import subtract_mean, to_log_returns
+
+
+def euro_returns(currency: str = "USD") -> pd.Series:
+    """Return the euro's 6657 daily returns against "USD", "JPY" or "GBP", 1999 to 2024.
+
+    They are percent log returns less their mean, indexed by date and named for the currency.
+    Source of the reference rates: European Central Bank.
+    """
+    rates = _load("ecb_euro_rates.csv", parse_dates=True)
+    name = str(currency).upper()
+    if name not in rates:
+        raise DataError(f"No rates for {currency!r}. Choose one of {', '.join(rates)}.")
+    returns, _ = subtract_mean(to_log_returns(rates[[name]]))
+    return returns[name]
+
+
+def nile() -> pd.Series:
+    """Return the Nile's yearly flow at Aswan, indexed by year from 1871 to 1970.
+
+    Source: Cobb (1978); public domain.
+    """
+    return _load("nile.csv")["volume"]
+
+
+def _load(name: str, **options: Any) -> pd.DataFrame:
+    with (resources.files("ovsmc.data") / "series" / name).open("rb") as file:
+        return pd.read_csv(file, index_col=0, **options).astype("float64")
