@@ -1,0 +1,1 @@
+"""Methods that the experiments compare with, and that the library itself does not need."""
