@@ -12,23 +12,27 @@ import pandas as pd
 from ovsmc.data import read_series
 
 
-def measure(rows: int, folder: Path) -> tuple[float, float]:
-    """Return the processor seconds and the peak megabytes of one read."""
+def write_table(rows: int, folder: Path) -> Path:
     path = folder / f"{rows}.csv"
     dates = pd.date_range("2000-01-01", periods=rows, freq="min", name="Date")
     values = np.random.default_rng(0).lognormal(size=(rows, 3)).round(4)
     pd.DataFrame(values, dates, ["a", "b", "c"]).to_csv(path)
+    return path
 
+
+def seconds_per_read(path: Path, reads: int) -> float:
     start = time.process_time()
-    read_series(path, "a", log_returns=True)
-    seconds = time.process_time() - start
+    for _ in range(reads):
+        read_series(path, "a", log_returns=True)
+    return (time.process_time() - start) / reads
 
-    # Tracing slows every allocation, so memory has a run of its own.
+
+def peak_megabytes(path: Path) -> float:
     tracemalloc.start()
     read_series(path, "a", log_returns=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak / 1e6
+    return peak / 1e6
 
 
 def main() -> None:
@@ -36,7 +40,10 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=20_000, help="rows of the smaller file")
     rows = parser.parse_args().rows
     with tempfile.TemporaryDirectory() as folder:
-        small, large = (measure(size, Path(folder)) for size in (rows, 10 * rows))
+        paths = [write_table(size, Path(folder)) for size in (rows, 10 * rows)]
+        # Alternating stretches of equal length expose both files to the same noise.
+        rounds = [[seconds_per_read(paths[0], 10), seconds_per_read(paths[1], 1)] for _ in range(3)]
+        small, large = zip(np.median(rounds, axis=0), map(peak_megabytes, paths), strict=True)
     for size, (seconds, megabytes) in ((rows, small), (10 * rows, large)):
         print(f"{size:>9,} rows {seconds:7.2f} s {megabytes:7.1f} MB")
     print(f"{'ratio':>14} {large[0] / small[0]:7.1f}   {large[1] / small[1]:7.1f}")
