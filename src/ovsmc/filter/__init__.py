@@ -1,0 +1,1 @@
+"""The particle step, and the filters and the smoother built on it."""

@@ -1,0 +1,168 @@
+"""The compiled loop over time.
+
+It takes a chunk of rows of one fixed shape, so that no length of data compiles again. Its state
+lives in variables, and a chunk changes all of them or none.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc import _random
+from ovsmc._compile import Compiled, put_row
+from ovsmc.filter._step import Observation, Sampler
+
+# (state or None at the start of a record, observation, key) -> (state, record).
+# A record is a list of tensors that starts with the log predictive density.
+Transition = Callable[[Any, Observation, tf.Tensor], tuple[Any, Sequence[tf.Tensor]]]
+
+# A chunk's first column. Zero ends the chunk.
+_ORDINARY, _ENDS_RECORD = 1, 2
+
+
+class _Carry(NamedTuple):
+    i: tf.Tensor
+    # The row and key are fetched a step ahead. If a step read the chunk itself, a model that
+    # indexes a table by its inputs would make XLA compile anew for each chunk's values.
+    row: tf.Tensor
+    key: tf.Tensor
+    fine: tf.Tensor
+    age: tf.Tensor
+    state: Any
+    records: tf.Tensor
+
+
+class Loop:
+    """Runs a transition over observations.
+
+    Args:
+        transition: One step.
+        sampler: Gives the shapes and the cost of a step.
+        state: A nest of tensors, shaped like the transition's state.
+        width: The number of values in a record.
+        changed: The variables that the transition assigns.
+        eager: Run operation by operation, for debugging.
+    """
+
+    def __init__(
+        self,
+        transition: Transition,
+        sampler: Sampler,
+        state: Any,
+        width: int,
+        changed: Sequence[tf.Variable] = (),
+        *,
+        eager: bool = False,
+    ) -> None:
+        self._transition, self._shapes, self._width = transition, sampler.shapes, width
+        self._dtype = sampler.model.dtype.as_numpy_dtype
+        self.state = tf.nest.map_structure(lambda v: tf.Variable(v, trainable=False), state)
+        # The key, the steps taken, and the steps taken in the current record.
+        self.clock = tf.Variable([0, 0, 0], dtype=tf.int64, trainable=False)
+        self.variables = [*tf.nest.flatten(self.state), self.clock, *changed]
+
+        observation_size = math.prod(self._shapes.observation)
+        self._columns = 1 + observation_size + self._shapes.input_dim
+        work = sampler.size * max(self._shapes.state_dim, observation_size)
+        # Short enough for progress and Ctrl-C, and for one observation to cost little.
+        self.chunk = int(np.clip(min(2**23 // work, 2**17 // (width + self._columns)), 1, 1024))
+        self._call: Callable[[np.ndarray], tf.Tensor] = Compiled(self._run)
+        if eager:
+            self.chunk, self._call = min(self.chunk, 16), self._run_eagerly
+        elif sampler.model._graph_loop:
+            self._transition = tf.function(transition, jit_compile=True, autograph=False)
+            self.chunk, self._call = min(self.chunk, 16), Compiled(self._run, jit=False)
+
+    @property
+    def steps(self) -> int:
+        return int(self.clock.numpy()[1])
+
+    @property
+    def started(self) -> bool:
+        """Whether the state holds a filter of the current record."""
+        return bool(self.clock.numpy()[2])
+
+    def rewind(self, seed: int) -> None:
+        """Go to the start of a new stream."""
+        self.clock.assign([tf.bitcast(_random.make_key(seed), tf.int64), 0, 0])
+
+    def restart(self) -> None:
+        """Let the next observation start a record."""
+        self.clock.assign(self.clock * [1, 1, 0])
+
+    def advance(self, values: np.ndarray, inputs: np.ndarray, ends: Any = False) -> np.ndarray:
+        """Take at most `chunk` observations, and return a row of records for each.
+
+        It stops short, just before an observation that no particle can explain. `ends` marks the
+        observations that end a record.
+        """
+        count = len(values)
+        chunk = np.zeros((self.chunk, self._columns), self._dtype)
+        chunk[:count, 0] = np.where(ends, _ENDS_RECORD, _ORDINARY)
+        chunk[:count, 1:] = np.concatenate([values.reshape(count, -1), inputs], axis=1)
+        rows = self._call(chunk).numpy()[:count]
+        if not (fine := np.isfinite(rows[:, 0])).all():
+            # The chunk undid itself. Its good part gives the same bits a second time.
+            count = int(fine.argmin())
+            chunk[count:, 0] = 0
+            rows = self._call(chunk).numpy()[:count]
+        return rows
+
+    def _run(self, chunk: tf.Tensor) -> tf.Tensor:
+        before = [variable.read_value() for variable in self.variables]
+        chunk = tf.pad(chunk, [[0, 1], [0, 0]])
+        seed, offset, age = tf.unstack(self.clock)
+
+        def fetch(i: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            key = _random.split(tf.bitcast(seed, tf.uint64), offset + tf.cast(i, tf.int64))
+            return tf.gather(chunk, i), key
+
+        def step(c: _Carry, previous: Any) -> tuple[_Carry]:
+            state, record = self._transition(previous, self._observation(c.row), c.key)
+            flat = tf.concat([tf.reshape(tf.cast(v, tf.float64), [-1]) for v in record], 0)
+            age = (c.age + 1) * tf.cast(c.row[0] != _ENDS_RECORD, tf.int64)
+            fine, records = tf.math.is_finite(record[0]), put_row(c.records, c.i, flat)
+            return (_Carry(c.i + 1, *fetch(c.i + 1), fine, age, state, records),)
+
+        def going(c: _Carry) -> tf.Tensor:
+            return c.fine & (c.row[0] > 0)
+
+        # Two inner loops, because a branch inside one would slow down every ordinary step.
+        def record(c: _Carry) -> tuple[_Carry]:
+            (c,) = tf.while_loop(lambda c: going(c) & (c.age == 0), lambda c: step(c, None), (c,))
+            return tf.while_loop(lambda c: going(c) & (c.age > 0), lambda c: step(c, c.state), (c,))
+
+        state = tf.nest.map_structure(tf.convert_to_tensor, self.state)
+        records, zero = tf.zeros([self.chunk, self._width], tf.float64), tf.constant(0)
+        start = _Carry(zero, *fetch(zero), tf.constant(True), age, state, records)
+        (end,) = tf.while_loop(going, record, (start,))
+
+        # XLA drops assertions, so a failure is undone here and raised in Python.
+        clock = tf.stack([seed, offset + tf.cast(end.i, tf.int64), end.age])
+        after = [*tf.nest.flatten(end.state), clock]
+        after += self.variables[len(after) :]
+        for variable, old, new in zip(self.variables, before, after, strict=True):
+            variable.assign(tf.where(end.fine, new, old))
+        return end.records
+
+    def _run_eagerly(self, chunk: np.ndarray) -> tf.Tensor:
+        before = [variable.numpy() for variable in self.variables]
+        try:
+            return self._run(tf.constant(chunk))
+        except BaseException:  # Ctrl-C or a debugger's exit, in the middle of a step.
+            for variable, old in zip(self.variables, before, strict=True):
+                variable.assign(old)
+            raise
+
+    def _observation(self, row: tf.Tensor) -> Observation:
+        input_dim = self._shapes.input_dim
+        y = tf.reshape(row[1 : self._columns - input_dim], self._shapes.observation)
+        observed = ~tf.math.is_nan(y)
+        return Observation(
+            tf.where(observed, y, 0), observed, row[-input_dim:] if input_dim else None
+        )

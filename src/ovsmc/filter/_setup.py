@@ -1,0 +1,104 @@
+"""Check a model, a proposal and data against each other, before anything is changed."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc import _random
+from ovsmc._errors import DataError, UsageError
+from ovsmc._series import Series
+from ovsmc.filter._step import Observation, Sampler
+from ovsmc.models import StateSpaceModel, _laws
+from ovsmc.models._probe import Shapes, check_shape, explained, probe, rehearse
+from ovsmc.proposals import Proposal
+
+MAX_PARTICLE_VALUES = 10**8  # Particles × dimension: 400 MB an array, and a step holds several.
+
+
+def check_kinds(model: Any, proposal: Any = None) -> None:
+    """Refuse what is no model, or no proposal."""
+    checks = [("model", model, StateSpaceModel), ("proposal", proposal, Proposal)]
+    for name, value, base in checks[: 1 if proposal is None else 2]:
+        if isinstance(value, type) and issubclass(value, base):
+            raise UsageError(f"The {name} must be an instance: write {value.__name__}().")
+        if not isinstance(value, base):
+            raise UsageError(
+                f"The {name} must be an ovsmc.{base.__name__}, not {type(value).__name__}."
+            )
+
+
+def check_size(particles: int, dim: int = 1) -> None:
+    """Refuse a cloud that would not fit in memory."""
+    if particles * dim > MAX_PARTICLE_VALUES:
+        raise UsageError(
+            f"{particles:,} particles × {dim:,} dimensions is past the limit of "
+            f"{MAX_PARTICLE_VALUES:,}. Use fewer particles."
+        )
+
+
+def check_series(series: Series, shapes: Shapes) -> None:
+    """Refuse data that the model cannot read."""
+    values = series.values
+    if values.shape[1:] != shapes.observation:
+        wanted = ", ".join(map(str, shapes.observation))
+        transposed = values.ndim == 2 and values.shape[:1] == shapes.observation
+        raise DataError(
+            f"The observations have shape {list(values.shape)}, but the model needs "
+            f"[steps, {wanted}].{' Are they transposed? Time goes first.' * transposed}"
+        )
+    if series.inputs.shape[1] != shapes.input_dim:
+        raise DataError(
+            f"The inputs have {series.inputs.shape[1]} columns, but had {shapes.input_dim} before."
+        )
+    if not shapes.has_marginals:
+        missing = np.isnan(values).reshape(len(values), -1)
+        if (partial := missing.any(axis=1) & ~missing.all(axis=1)).any():
+            raise DataError(
+                f"The observation at {series.describe(int(partial.argmax()))} is partly missing, "
+                "which needs an elementwise or multivariate normal emission. Set all of it to NaN."
+            )
+
+
+def examine(model: StateSpaceModel, series: Series, size: int, *, traced: bool = True) -> Shapes:
+    """Find a model's shapes, and check the data and the number of particles against them."""
+    shapes = probe(model, series.inputs[0], traced=traced)
+    check_series(series, shapes)
+    check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
+    return shapes
+
+
+def attach(sampler: Sampler, seed: int, *, traced: bool = True) -> bool:
+    """Build the proposal if it is new, check it, and say whether it was new."""
+    model, proposal, shapes = sampler.model, sampler.proposal, sampler.shapes
+    new = proposal._dims is None
+    with explained(proposal, "build"):
+        proposal._attach(model, shapes)
+    if new:
+        proposal._initialize(np.random.default_rng(seed))
+
+    def attempt() -> None:
+        size = 101 if shapes.state_dim == 97 else 97
+        y = tf.ones(shapes.observation, model.dtype)
+        inputs = tf.ones([shapes.input_dim], model.dtype) if shapes.input_dim else None
+        recalled = model._recall(model._new_memory(size, _random.make_key(0)))
+        x = tf.ones([size, shapes.state_dim], model.dtype) / 2
+        for method, parents in (("initial", None), ("transition", x)):
+            with explained(proposal, method):
+                prior = model._prior(parents, inputs, recalled)
+                law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), recalled)
+                check_shape(law, x.shape.as_list(), proposal, method)
+            fixed = law.reparameterization_type != _laws.tfd.FULLY_REPARAMETERIZED
+            if fixed and law is not prior and proposal._variables(trainable=True):
+                raise UsageError(
+                    f"{type(proposal).__name__}.{method} returns a {type(law).__name__}, which is "
+                    "not reparameterizable, so the proposal cannot be learned."
+                )
+
+    # The built-in proposals are known to be right, and tracing them costs a user's time.
+    if not type(proposal).__module__.startswith("ovsmc."):
+        rehearse(attempt, traced=traced)
+    return new

@@ -1,0 +1,105 @@
+"""Feed data to the loop chunk by chunk, and turn its records into a `History`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._errors import FilterError
+from ovsmc._progress import progress_bar
+from ovsmc._series import Series
+from ovsmc.filter._history import History
+from ovsmc.filter._loop import Loop
+from ovsmc.filter._step import Sampler, Step, summarize
+
+
+class Recorder:
+    """The layout of a step's record: written inside the loop, and read back outside it."""
+
+    def __init__(self, sampler: Sampler, *, learning: bool) -> None:
+        self._model, self._dim = sampler.model, sampler.shapes.state_dim
+        self._parameters = sampler.model._parameters()
+        self._learned = tuple(k for k, p in self._parameters.items() if learning and p.trainable)
+        self._shapes = {name: tuple(p.shape) for name, p in self._parameters.items()}
+        self.width = 4 + 2 * self._dim + sum(map(math.prod, self._shapes.values()))
+
+    def record(self, step: Step, events: Any = (0.0, 0.0)) -> list[tf.Tensor]:
+        """`events` counts the guarded and the skipped updates."""
+        values = [parameter._natural() for parameter in self._parameters.values()]
+        return [step.log_predictive, events, *summarize(step), *values]
+
+    def history(self, rows: np.ndarray, totals: Sequence[float], labels: Any) -> History:
+        """`totals` are the log-likelihood and the three counts, from before thinning."""
+        dim, params = self._dim, {}
+        start = 4 + 2 * dim
+        for name, shape in self._shapes.items():
+            stop = start + math.prod(shape)
+            params[name], start = rows[:, start:stop].reshape(len(rows), *shape), stop
+        mean, std, ess = rows[:, 3 : 3 + dim], rows[:, 3 + dim : 3 + 2 * dim], rows[:, 3 + 2 * dim]
+        counts = (int(total) for total in totals[1:])
+        return History(
+            params, mean, std, ess, rows[:, 0], float(totals[0]), *counts, labels, self._learned
+        )  # type: ignore[call-arg, arg-type]
+
+
+def stream(
+    loop: Loop,
+    recorder: Recorder,
+    series: Series,
+    *,
+    progress: bool | None = None,
+    thin: int = 1,
+    skip: bool = False,
+) -> History:
+    """Run the loop over a series. An error or Ctrl-C carries the history so far."""
+    count, first = len(series.values), loop.steps
+    lead = (-first - 1) % thin  # Rows thin, 2·thin, ... of the whole stream are kept.
+    kept = np.empty((len(range(lead, count, thin)), recorder.width))
+    totals, done = np.zeros(4), 0
+
+    def take(values: np.ndarray) -> int:
+        nonlocal done
+        rows = loop.advance(values, series.inputs[done : done + len(values)])
+        thinned, place = rows[(lead - done) % thin :: thin], len(range(lead, done, thin))
+        kept[place : place + len(thinned)] = thinned
+        totals[:3] += rows[:, :3].sum(axis=0)
+        done += len(rows)
+        return len(rows)
+
+    def history() -> History:
+        labels = range(first, first + count) if series.index is None else series.index
+        labels = labels[lead:done:thin]
+        return recorder.history(kept[: len(labels)], totals.tolist(), labels)
+
+    quiet = count == 1 and not progress  # Even a hidden bar would cost update() a tenth more.
+    try:
+        with nullcontext() if quiet else progress_bar(progress, count, "steps") as bar:
+            while done < count:
+                values = series.values[done : done + loop.chunk]
+                if take(values) < len(values):
+                    if not (skip and take(np.full_like(values[:1], np.nan))):
+                        raise unexplained(series, done, first)
+                    totals[3] += 1
+                if bar is not None:
+                    bar.update(done - bar.n)
+    except (FilterError, KeyboardInterrupt) as error:
+        error.history = history()  # type: ignore[union-attr]
+        raise
+    return history()
+
+
+def unexplained(series: Series, position: int, earlier: int = 0) -> FilterError:
+    """The error for an observation at which every weight is zero."""
+    value = np.array2string(series.values[position].squeeze(), threshold=6, precision=6)
+    overall = f", step {earlier + position} of the stream" if earlier else ""
+    error = FilterError(
+        f"No particle can explain the observation {value} at {series.describe(position)}{overall}: "
+        "every weight is zero or NaN. Check that value and the model's range, or mark it missing."
+    )
+    error.position = position
+    return error

@@ -1,0 +1,1 @@
+"""Learning: the online learners, the batch method, and maximum-likelihood fits."""

@@ -1,0 +1,126 @@
+"""One guarded step of a Keras optimizer up a gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from ovsmc._errors import UsageError
+
+# A gradient this many times the recent root mean square is scaled down to a few times it. Left
+# alone, one such gradient would fill Adam's second moment and freeze it for 10⁴ steps or more.
+_FAR, _FEW = 100.0, 5.0
+_MEMORY = 1000
+
+
+class Ascent:
+    """Moves a set of variables. The optimizer sees them as one vector, which is much faster.
+
+    Attributes:
+        variables: What is learned.
+        state: The optimizer's and the guard's own variables, by stable names.
+    """
+
+    def __init__(
+        self, variables: Sequence[tf.Variable], optimizer: Any, dtype: tf.DType, *, guard: bool
+    ) -> None:
+        self.variables, self._dtype, self._guard = list(variables), dtype, guard
+        self.state: dict[str, tf.Variable] = {}
+        self.optimizer = optimizer
+        if not variables:
+            return
+        if optimizer.built:  # It belongs to another learner, as when a notebook cell runs twice.
+            self.optimizer = _fresh_copy(optimizer)
+        self._vector = keras.Variable(pack(variables, dtype), dtype=dtype.name, name="vector")
+        self.optimizer.build([self._vector])
+        self._slots = [variable.value for variable in self.optimizer.variables]
+        self._recent = tf.Variable([0.0, 0.0], dtype=dtype, trainable=False)  # Count, mean square.
+        self.state = {f"slot{i}": slot for i, slot in enumerate(self._slots)} | {
+            "guard": self._recent
+        }
+
+    def step(self, gradient: tf.Tensor, wanted: Any = True) -> tf.Tensor:
+        """Step if `wanted` and the gradient is finite. Returns [guarded, skipped], each 0 or 1."""
+        if not self.variables:
+            return tf.zeros([2])
+        norm = tf.sqrt(tf.reduce_sum(tf.square(gradient)))
+        finite = tf.math.is_finite(norm)
+        taken = finite & wanted
+        factor = self._guard_factor(norm, taken) if self._guard else tf.ones_like(norm)
+
+        before = [slot.read_value() for slot in self._slots]
+        self._vector.assign(pack(self.variables, self._dtype))
+        self.optimizer.apply([-factor * gradient], [self._vector])
+        # Selecting is cheaper than a branch, which XLA cannot fuse across.
+        for slot, old in zip(self._slots, before, strict=True):
+            slot.assign(tf.where(taken, slot, old))
+        for variable, new in zip(
+            self.variables, unpack(self._vector.value, self.variables), strict=True
+        ):
+            variable.assign(tf.where(taken, new, variable))
+        return tf.cast(tf.stack([taken & (factor < 1), ~finite & wanted]), tf.float32)
+
+    def _guard_factor(self, norm: tf.Tensor, taken: tf.Tensor) -> tf.Tensor:
+        count, mean_square = tf.unstack(self._recent)
+        # The first gradients say little about the usual size, so the limit starts high.
+        doubt = tf.exp(-0.1 * count)
+        limit = _FAR * tf.sqrt(mean_square + 1e4 * doubt + 1e-4)
+        allowed = tf.where(norm > limit, _FEW * tf.sqrt(mean_square + doubt + 1e-4), norm)
+        mean_square += (tf.square(allowed) - mean_square) / tf.minimum(count + 1, _MEMORY)
+        self._recent.assign(tf.where(taken, tf.stack([count + 1, mean_square]), self._recent))
+        return tf.where(norm > limit, allowed / norm, 1)
+
+
+def check_optimizer(name: str, optimizer: Any) -> Any:
+    """A user's optimizer, or Adam at 1e-3."""
+    if optimizer is None:
+        return keras.optimizers.Adam(1e-3)
+    if not isinstance(optimizer, keras.optimizers.Optimizer):
+        raise UsageError(
+            f"{name} must be a Keras optimizer such as keras.optimizers.Adam(1e-3), "
+            f"not {optimizer!r}."
+        )
+    return optimizer
+
+
+def watching(variables: Sequence[tf.Variable]) -> tf.GradientTape:
+    """A tape for `with`, which records what depends on these variables and nothing else."""
+    tape = tf.GradientTape(watch_accessed_variables=False)
+    with tape:
+        tape.watch(list(variables))
+    return tape
+
+
+def gradients(
+    tape: tf.GradientTape, target: tf.Tensor, variables: Sequence[Any]
+) -> list[tf.Tensor]:
+    """Dense gradients, with zeros for the variables that the target does not use."""
+    found = tape.gradient(target, list(variables))
+    return [
+        tf.zeros(v.shape, v.dtype) if g is None else tf.convert_to_tensor(g)
+        for g, v in zip(found, variables, strict=True)
+    ]
+
+
+def pack(tensors: Sequence[Any], dtype: tf.DType) -> tf.Tensor:
+    """Join tensors into one vector."""
+    parts = [tf.reshape(tf.cast(tensor, dtype), [-1]) for tensor in tensors]
+    return tf.concat(parts, axis=0) if parts else tf.zeros([0], dtype)
+
+
+def unpack(vector: tf.Tensor, like: Sequence[Any]) -> list[tf.Tensor]:
+    """The inverse of `pack`."""
+    parts = tf.split(vector, [tensor.shape.num_elements() for tensor in like])
+    return [tf.cast(tf.reshape(p, t.shape), t.dtype) for p, t in zip(parts, like, strict=True)]
+
+
+def _fresh_copy(optimizer: Any) -> Any:
+    try:
+        return type(optimizer).from_config(optimizer.get_config())
+    except (NotImplementedError, TypeError, ValueError) as error:
+        raise UsageError(
+            "This optimizer is already in use and cannot be copied. Make a new one for each use."
+        ) from error

@@ -1,0 +1,138 @@
+"""Two estimates of the model's gradient, the one thing in which OVSMC and RML differ.
+
+OVSMC differentiates the last step alone. RML adds how the previous filter depends on θ: each
+particle carries τ, the score of the record given that it is the current state. That recursion is
+PaRIS (Olsson and Westerborn 2017), with the Metropolis backward step of Dau and Chopin (2023).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from ovsmc import _random
+from ovsmc._errors import UsageError
+from ovsmc.filter._backward import backward_draw, require_markov
+from ovsmc.filter._step import Cloud, Observation, Sampler, Step
+from ovsmc.learners._ascent import gradients, pack, watching
+from ovsmc.models import StateSpaceModel, _laws
+
+MAX_SCORE_VALUES = 10**7  # Particles × parameters; a step then takes about a tenth of a second.
+
+
+class OneStepScore:
+    """The gradient of the log of the summed weights, with the previous cloud held fixed."""
+
+    def __init__(self, sampler: Sampler, variables: Sequence[tf.Variable]) -> None:
+        self._sampler, self._variables = sampler, variables
+
+    @staticmethod
+    def check(model: StateSpaceModel, size: int) -> None:
+        """Refuse a model that this gradient cannot serve with `size` particles."""
+
+    def empty(self) -> Any:
+        """What it carries from step to step."""
+        return ()
+
+    def __call__(
+        self, cloud: Cloud | None, carried: Any, observation: Observation, key: tf.Tensor
+    ) -> tuple[Step, Any, tf.Tensor]:
+        """Take a particle step. Returns it, what to carry, and the packed gradient."""
+        model = self._sampler.model
+        if model._has_memory:
+            # θ reaches the draw through the memory, so the whole weight is differentiated.
+            with watching(self._variables) as tape:
+                step = self._sampler.step(cloud, observation, key)
+            target = step.log_predictive
+        else:
+            # The proposal is constant in θ, which leaves the weighted mean of ∇ log(m·g).
+            step = self._sampler.step(cloud, observation, key)
+            x, parents = _living(step, step.cloud.particles, step.parents)
+            with watching(self._variables) as tape:
+                target = tf.reduce_sum(step.weights * _log_joint(model, [parents], x, observation))
+        return step, (), pack(gradients(tape, target, self._variables), model.dtype)
+
+
+class SmoothedScore(OneStepScore):
+    """The gradient of the log predictive density, through the whole past."""
+
+    @staticmethod
+    def check(model: StateSpaceModel, size: int) -> None:
+        count = sum(v.shape.num_elements() for v in model._variables(trainable=True).values())
+        if size * count > MAX_SCORE_VALUES:
+            raise UsageError(
+                f"The smoothed score keeps {size:,} particles × {count:,} parameters, which is past "
+                f"the limit of {MAX_SCORE_VALUES:,}. Use OVSMC, or fewer particles."
+            )
+        require_markov(model, "The smoothed score", "Use OVSMC.")
+
+    def empty(self) -> Any:
+        size, dtype = self._sampler.size, self._sampler.model.dtype
+        return tuple(tf.zeros([size, v.shape.num_elements()], dtype) for v in self._variables)
+
+    def __call__(
+        self, cloud: Cloud | None, carried: Any, observation: Observation, key: tf.Tensor
+    ) -> tuple[Step, Any, tf.Tensor]:
+        model = self._sampler.model
+        step = self._sampler.step(cloud, observation, _random.split(key, 0))
+        x, own = _living(step, step.cloud.particles, step.ancestors)
+        if cloud is None:
+            scores = self._increments(x, [], observation)
+        else:
+            other = backward_draw(model, cloud, x, own, observation.inputs, _random.split(key, 1))
+            parents = [tf.gather(cloud.particles, index) for index in (own, other)]
+            scores = [
+                (tf.gather(past, own) + tf.gather(past, other)) / 2 + new
+                for past, new in zip(
+                    carried, self._increments(x, parents, observation), strict=True
+                )
+            ]
+        # A missing observation has no gradient; what τ gained there waits for the next one.
+        means = [
+            tf.where(observation.present, tf.reduce_sum(step.weights[:, None] * score, axis=0), 0)
+            for score in scores
+        ]
+        # One score that is not finite must not poison every later step.
+        centred = (score - mean for score, mean in zip(scores, means, strict=True))
+        carried = tuple(tf.where(tf.math.is_finite(score), score, 0) for score in centred)
+        return step, carried, pack(means, model.dtype)
+
+    def _increments(
+        self, x: tf.Tensor, parents: list[tf.Tensor], observation: Observation
+    ) -> list[tf.Tensor]:
+        """∇ log(m·g) for each particle, as one backward pass vectorized over them."""
+        model = self._sampler.model
+
+        def one(rows: list[tf.Tensor]) -> list[tf.Tensor]:
+            state, *before = (row[None] for row in rows)
+            with watching(self._variables) as tape:
+                value = _log_joint(model, before or [None], state, observation)
+            return [pack([g], model.dtype) for g in gradients(tape, value, self._variables)]
+
+        return tf.vectorized_map(one, [x, *parents], warn=False) if self._variables else []
+
+
+def _log_joint(
+    model: StateSpaceModel, parents: Sequence[Any], x: tf.Tensor, observation: Observation
+) -> tf.Tensor:
+    """log(m·g), with log m averaged over the sets of parents."""
+    y, observed, inputs = observation
+    log_prior = sum(_laws.log_density(model._prior(p, inputs, None), x) for p in parents)
+    log_emission = _laws.log_density(model._emission(x, inputs, None), y[None], observed)
+    return log_prior / len(parents) + log_emission
+
+
+def _living(step: Step, *arrays: tf.Tensor | None) -> list[Any]:
+    """Put a living particle in the place of each of weight zero, since 0 × NaN is not zero."""
+    alive = step.weights > 0
+    stand_in = tf.reduce_max(tf.where(alive, tf.range(alive.shape[0]), 0))
+    return [
+        None
+        if array is None
+        else tf.where(
+            alive[:, None] if array.shape.rank == 2 else alive, array, tf.gather(array, stand_in)
+        )
+        for array in arrays
+    ]
