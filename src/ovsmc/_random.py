@@ -58,7 +58,8 @@ def normal(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
     # XLA's erfinv is not vectorized, and costs four times this polynomial.
     root = tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0))
     ratio = tf.math.polyval(_quantile_polynomial(), root * (2 / _TAIL) - 1)
-    return tf.where(signed < 0, -ratio, ratio) * (1 - 2 * tail)
+    # XLA repeats cheap operations in every consumer. It stores the result of a division.
+    return tf.where(signed < 0, 2 * tail - 1, 1 - 2 * tail) / ratio
 
 
 def tfp_seed(key: tf.Tensor) -> tf.Tensor:
@@ -68,12 +69,12 @@ def tfp_seed(key: tf.Tensor) -> tf.Tensor:
 
 @cache
 def _quantile_polynomial() -> list[float]:
-    """Fit the normal quantile over `1 - 2p`, which is smooth in `sqrt(-log(4p(1 - p)))`."""
+    """Fit `1 - 2p` over the normal quantile, which is smooth in `sqrt(-log(4p(1 - p)))`."""
 
     def ratio(scaled: float) -> float:
         square = ((scaled + 1) * _TAIL / 2) ** 2
         centred = math.sqrt(-math.expm1(-square))
-        return -NormalDist().inv_cdf(math.exp(-square) / (2 + 2 * centred)) / centred
+        return -centred / NormalDist().inv_cdf(math.exp(-square) / (2 + 2 * centred))
 
     chebyshev = np.polynomial.chebyshev
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(ratio), 16))[::-1].tolist()

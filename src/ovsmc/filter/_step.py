@@ -158,10 +158,15 @@ def normalize(log_weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     return log_weights - top - tf.math.log(total), scaled / total, top + tf.math.log(total)
 
 
+def weighted_mean(weights: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
+    """The mean of `[particles, width]` values. Those of weight zero may be NaN."""
+    if values.shape[1] == 1:  # XLA sums a column ten times more slowly than a vector.
+        return tf.reduce_sum(weights * tf.where(weights > 0, values[:, 0], 0), keepdims=True)
+    return (weights[None] @ tf.where(weights[:, None] > 0, values, 0))[0]
+
+
 def summarize(step: Step) -> list[tf.Tensor]:
     """The filter's mean, standard deviation and effective share of particles."""
-    weights = step.weights[:, None]
-    x = tf.where(weights > 0, step.cloud.particles, 0)
-    mean = tf.reduce_sum(weights * x, axis=0)
-    variance = tf.reduce_sum(weights * tf.square(x - mean), axis=0)
+    mean = weighted_mean(step.weights, step.cloud.particles)
+    variance = weighted_mean(step.weights, tf.square(step.cloud.particles - mean))
     return [mean, tf.sqrt(variance), effective_share(step.weights)]

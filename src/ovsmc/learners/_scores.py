@@ -15,11 +15,14 @@ import tensorflow as tf
 from ovsmc import _random
 from ovsmc._errors import UsageError
 from ovsmc.filter._backward import backward_draw, require_markov
-from ovsmc.filter._step import Cloud, Observation, Sampler, Step
+from ovsmc.filter._step import Cloud, Observation, Sampler, Step, weighted_mean
 from ovsmc.learners._ascent import gradients, pack, watching
 from ovsmc.models import StateSpaceModel, _laws
 
 MAX_SCORE_VALUES = 10**7  # Particles × parameters; a step then takes about a tenth of a second.
+
+# Up to here, a gradient for each particle is faster than the sums of an ordinary backward pass.
+_FEW_PARAMETERS = 32
 
 
 class OneStepScore:
@@ -40,19 +43,37 @@ class OneStepScore:
         self, cloud: Cloud | None, carried: Any, observation: Observation, key: tf.Tensor
     ) -> tuple[Step, Any, tf.Tensor]:
         """Take a particle step. Returns it, what to carry, and the packed gradient."""
-        model = self._sampler.model
+        model, variables = self._sampler.model, self._variables
         if model._has_memory:
             # θ reaches the draw through the memory, so the whole weight is differentiated.
-            with watching(self._variables) as tape:
+            with watching(variables) as tape:
                 step = self._sampler.step(cloud, observation, key)
-            target = step.log_predictive
-        else:
-            # The proposal is constant in θ, which leaves the weighted mean of ∇ log(m·g).
-            step = self._sampler.step(cloud, observation, key)
-            x, parents = _living(step, step.cloud.particles, step.parents)
+            return step, (), pack(gradients(tape, step.log_predictive, variables), model.dtype)
+
+        # The proposal is constant in θ, which leaves the weighted mean of ∇ log(m·g).
+        step = self._sampler.step(cloud, observation, key)
+        x, parents = step.cloud.particles, [] if step.parents is None else [step.parents]
+        if parents and sum(v.shape.num_elements() for v in variables) <= _FEW_PARAMETERS:
+            means = [weighted_mean(step.weights, g) for g in self._each(x, parents, observation)]
+            return step, (), pack(means, model.dtype)
+        x, *parents = _living(step.weights, [x, *parents])
+        with watching(variables) as tape:
+            target = tf.reduce_sum(step.weights * _log_joint(model, parents, x, observation))
+        return step, (), pack(gradients(tape, target, variables), model.dtype)
+
+    def _each(
+        self, x: tf.Tensor, parents: list[tf.Tensor], observation: Observation
+    ) -> list[tf.Tensor]:
+        """∇ log(m·g) for each particle, as one backward pass vectorized over them."""
+        model = self._sampler.model
+
+        def one(rows: list[tf.Tensor]) -> list[tf.Tensor]:
+            state, *before = (row[None] for row in rows)
             with watching(self._variables) as tape:
-                target = tf.reduce_sum(step.weights * _log_joint(model, [parents], x, observation))
-        return step, (), pack(gradients(tape, target, self._variables), model.dtype)
+                value = _log_joint(model, before, state, observation)
+            return [pack([g], model.dtype) for g in gradients(tape, value, self._variables)]
+
+        return tf.vectorized_map(one, [x, *parents], warn=False) if self._variables else []
 
 
 class SmoothedScore(OneStepScore):
@@ -77,62 +98,35 @@ class SmoothedScore(OneStepScore):
     ) -> tuple[Step, Any, tf.Tensor]:
         model = self._sampler.model
         step = self._sampler.step(cloud, observation, _random.split(key, 0))
-        x, own = _living(step, step.cloud.particles, step.ancestors)
+        x, own = step.cloud.particles, step.ancestors
         if cloud is None:
-            scores = self._increments(x, [], observation)
+            scores = self._each(x, [], observation)
         else:
             other = backward_draw(model, cloud, x, own, observation.inputs, _random.split(key, 1))
-            parents = [tf.gather(cloud.particles, index) for index in (own, other)]
+            news = self._each(x, [step.parents, tf.gather(cloud.particles, other)], observation)
             scores = [
                 (tf.gather(past, own) + tf.gather(past, other)) / 2 + new
-                for past, new in zip(
-                    carried, self._increments(x, parents, observation), strict=True
-                )
+                for past, new in zip(carried, news, strict=True)
             ]
         # A missing observation has no gradient; what τ gained there waits for the next one.
-        means = [
-            tf.where(observation.present, tf.reduce_sum(step.weights[:, None] * score, axis=0), 0)
-            for score in scores
-        ]
+        means = [tf.where(observation.present, weighted_mean(step.weights, s), 0) for s in scores]
         # One score that is not finite must not poison every later step.
         centred = (score - mean for score, mean in zip(scores, means, strict=True))
         carried = tuple(tf.where(tf.math.is_finite(score), score, 0) for score in centred)
         return step, carried, pack(means, model.dtype)
 
-    def _increments(
-        self, x: tf.Tensor, parents: list[tf.Tensor], observation: Observation
-    ) -> list[tf.Tensor]:
-        """∇ log(m·g) for each particle, as one backward pass vectorized over them."""
-        model = self._sampler.model
-
-        def one(rows: list[tf.Tensor]) -> list[tf.Tensor]:
-            state, *before = (row[None] for row in rows)
-            with watching(self._variables) as tape:
-                value = _log_joint(model, before or [None], state, observation)
-            return [pack([g], model.dtype) for g in gradients(tape, value, self._variables)]
-
-        return tf.vectorized_map(one, [x, *parents], warn=False) if self._variables else []
-
 
 def _log_joint(
     model: StateSpaceModel, parents: Sequence[Any], x: tf.Tensor, observation: Observation
 ) -> tf.Tensor:
-    """log(m·g), with log m averaged over the sets of parents."""
+    """log(m·g), with log m averaged over the sets of parents. With none, m is the initial law."""
     y, observed, inputs = observation
-    log_prior = sum(_laws.log_density(model._prior(p, inputs, None), x) for p in parents)
+    priors = [_laws.log_density(model._prior(p, inputs, None), x) for p in parents or [None]]
     log_emission = _laws.log_density(model._emission(x, inputs, None), y[None], observed)
-    return log_prior / len(parents) + log_emission
+    return sum(priors[1:], priors[0]) / len(priors) + log_emission
 
 
-def _living(step: Step, *arrays: tf.Tensor | None) -> list[Any]:
+def _living(weights: tf.Tensor, arrays: list[tf.Tensor]) -> list[tf.Tensor]:
     """Put a living particle in the place of each of weight zero, since 0 × NaN is not zero."""
-    alive = step.weights > 0
-    stand_in = tf.reduce_max(tf.where(alive, tf.range(alive.shape[0]), 0))
-    return [
-        None
-        if array is None
-        else tf.where(
-            alive[:, None] if array.shape.rank == 2 else alive, array, tf.gather(array, stand_in)
-        )
-        for array in arrays
-    ]
+    stand_in = tf.reduce_max(tf.where(weights > 0, tf.range(weights.shape[0]), 0))
+    return [tf.where(weights[:, None] > 0, x, tf.gather(x, stand_in)) for x in arrays]

@@ -217,4 +217,7 @@ def _inside_support(law: Law, like: tf.Tensor) -> tf.Tensor:
 
 
 def _sum_coordinates(terms: tf.Tensor) -> tf.Tensor:
+    if terms.shape.rank == 2 and terms.shape[1] > 1:
+        # XLA sums short rows several times more slowly than it multiplies them.
+        return (terms @ tf.ones([terms.shape[1], 1], terms.dtype))[:, 0]
     return tf.reduce_sum(terms, axis=list(range(1, terms.shape.rank)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import groupby
+
 import numpy as np
 import tensorflow as tf
 
@@ -35,6 +37,8 @@ class Network(Component):
         rows = max(block.shape[0] or 1 for block in blocks)
         if rows > 32 and hidden.shape.num_elements() + output.shape.num_elements() <= 64:
             return self._unrolled(blocks, hidden, output)
+        runs = groupby(blocks, key=lambda block: block.shape[0])
+        blocks = [tf.concat(list(run), axis=1) for _, run in runs]
         units = tf.nn.relu(affine(blocks, hidden))
         return affine([units, *blocks] if self._linear else [units], output)
 
