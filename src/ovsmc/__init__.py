@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from ovsmc.filter._kalman import kalman_filter
     from ovsmc.filter._particle_filter import particle_filter
     from ovsmc.filter._smoothing import smooth
-    from ovsmc.learners._fit import fit
-    from ovsmc.learners._fit_many import fit_many
+    from ovsmc.learners._fit.api import fit
+    from ovsmc.learners._fit.many import fit_many
     from ovsmc.learners._online import OVSMC, RML
     from ovsmc.learners._vsmc import VSMC
     from ovsmc.models import Parameter, StateSpaceModel
@@ -55,8 +55,8 @@ _HOMES = {
     "Parameter": "models",
     "Proposal": "proposals",
     "StateSpaceModel": "models",
-    "fit": "learners._fit",
-    "fit_many": "learners._fit_many",
+    "fit": "learners._fit.api",
+    "fit_many": "learners._fit.many",
     "kalman_filter": "filter._kalman",
     "particle_filter": "filter._particle_filter",
     "smooth": "filter._smoothing",

@@ -113,6 +113,24 @@ class Loop:
             rows = self._call(chunk).numpy()[:count]
         return rows
 
+    def advance_all(self, values: np.ndarray, inputs: np.ndarray, ends: Any = False) -> np.ndarray:
+        """`advance` for any number of observations."""
+        pieces, ends = [], np.broadcast_to(ends, len(values))
+        for start in range(0, len(values), self.chunk):
+            part = slice(start, start + self.chunk)
+            pieces.append(self.advance(values[part], inputs[part], ends[part]))
+            if len(pieces[-1]) < len(values[part]):
+                break
+        return np.concatenate(pieces)
+
+    def snapshot(self) -> list[np.ndarray]:
+        """The values of all its variables, for `restore`."""
+        return [variable.numpy() for variable in self.variables]
+
+    def restore(self, snapshot: Sequence[np.ndarray]) -> None:
+        for variable, value in zip(self.variables, snapshot, strict=True):
+            variable.assign(value)
+
     def _run(self, chunk: tf.Tensor) -> tf.Tensor:
         before = [variable.read_value() for variable in self.variables]
         chunk = tf.pad(chunk, [[0, 1], [0, 0]])
@@ -151,12 +169,11 @@ class Loop:
         return end.records
 
     def _run_eagerly(self, chunk: np.ndarray) -> tf.Tensor:
-        before = [variable.numpy() for variable in self.variables]
+        before = self.snapshot()
         try:
             return self._run(tf.constant(chunk))
         except BaseException:  # Ctrl-C or a debugger's exit, in the middle of a step.
-            for variable, old in zip(self.variables, before, strict=True):
-                variable.assign(old)
+            self.restore(before)
             raise
 
     def _observation(self, row: tf.Tensor) -> Observation:

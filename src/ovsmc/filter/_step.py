@@ -77,9 +77,12 @@ class Sampler:
         proposed = self.propose(prior, parents, observation, recalled)
         x, log_ratio = self._mutate(prior, proposed, observation.present, _random.split(key, 1))
 
-        log_emission = _laws.log_density(model._emission(x, inputs, recalled), y[None], observed)
+        emission = model._emission(x, inputs, recalled)
+        log_emission = _laws.log_density(emission, y[None], observed)
         log_weights = tf.broadcast_to(carried + log_ratio + log_emission, [self.size])
         log_weights, weights, log_total = normalize(log_weights)
+        if model._has_memory:
+            y = _completed(observation, emission, weights)
         cloud = Cloud(x, log_weights, model._remember(memory, recalled, x, y[None]))
         log_predictive = tf.where(observation.present, log_total, 0 * log_total)
         return Step(cloud, weights, log_predictive, ancestors, parents)
@@ -137,6 +140,16 @@ class Sampler:
             return y
         predicted = (tf.cast(predicted, y.dtype) + tf.zeros_like(y[None]))[0]
         return tf.stop_gradient(tf.where(tf.math.is_finite(predicted), predicted, y))
+
+
+def _completed(observation: Observation, emission: Any, weights: tf.Tensor) -> tf.Tensor:
+    """The observation as a memory should keep it: with the cloud's prediction in its gaps."""
+    y = observation.y
+    if (centres := _laws.centre(emission)) is None:
+        return y
+    shares = tf.reshape(weights, [-1] + [1] * y.shape.rank)
+    predicted = tf.reduce_sum(tf.where(shares > 0, shares * tf.cast(centres, y.dtype), 0), axis=0)
+    return tf.where(observation.observed, y, tf.stop_gradient(predicted))
 
 
 def descend(cloud: Cloud, ancestors: tf.Tensor) -> tuple[tf.Tensor, Memory]:

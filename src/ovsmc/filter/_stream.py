@@ -83,7 +83,8 @@ def stream(
                 values = series.values[done : done + loop.chunk]
                 if take(values) < len(values):
                     if not (skip and take(np.full_like(values[:1], np.nan))):
-                        raise unexplained(series, done, first)
+                        where = f", step {first + done} of the stream" if first else ""
+                        raise unexplained(series, done, where)
                     totals[3] += 1
                 if bar is not None:
                     bar.update(done - bar.n)
@@ -93,12 +94,11 @@ def stream(
     return history()
 
 
-def unexplained(series: Series, position: int, earlier: int = 0) -> FilterError:
+def unexplained(series: Series, position: int, where: str = "") -> FilterError:
     """The error for an observation at which every weight is zero."""
     value = np.array2string(series.values[position].squeeze(), threshold=6, precision=6)
-    overall = f", step {earlier + position} of the stream" if earlier else ""
     error = FilterError(
-        f"No particle can explain the observation {value} at {series.describe(position)}{overall}: "
+        f"No particle can explain the observation {value} at {series.describe(position)}{where}: "
         "every weight is zero or NaN. Check that value and the model's range, or mark it missing."
     )
     error.position = position

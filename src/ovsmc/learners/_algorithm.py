@@ -48,7 +48,9 @@ class Algorithm:
 
         # Lines 2-7: L particles step λ up the log of their summed weights, and are thrown away.
         if lam := self.proposal_ascent.variables:
-            few = replace(self.sampler, size=self.num_proposal_particles, scheme=multinomial)
+            few = replace(
+                self.sampler, size=self.num_proposal_particles, scheme=multinomial, ess_threshold=1
+            )
             with self._learning("proposal"), watching(lam) as tape:
                 bound = few.step(cloud, observation, _random.split(key, 0)).log_predictive
             gradient = pack(gradients(tape, bound, lam), bound.dtype)

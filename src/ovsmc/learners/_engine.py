@@ -30,11 +30,12 @@ class Settings:
     score: type[OneStepScore]
     num_particles: int
     num_proposal_particles: int
-    model_optimizer: Any
+    model_optimizer: Any  # With `None`, θ is not updated.
     proposal_optimizer: Any
     scheme: Scheme
     gradient_guard: bool
     jit_compile: bool
+    ess_threshold: float = 1.0
 
     @property
     def largest_cloud(self) -> int:
@@ -44,10 +45,12 @@ class Settings:
 class Engine:
     """A learner's compiled loop, and every variable that it reads."""
 
-    def __init__(self, settings: Settings, shapes: Shapes, seed: int) -> None:
+    def __init__(self, settings: Settings, shapes: Shapes, seed: int, extra_width: int = 0) -> None:
         model, size = settings.model, settings.num_particles
         settings.score.check(model, size)  # Again, now that its layers are built.
-        self.sampler = Sampler(model, settings.proposal, shapes, size, settings.scheme)
+        self.sampler = Sampler(
+            model, settings.proposal, shapes, size, settings.scheme, settings.ess_threshold
+        )
         self._drew_proposal = attach(self.sampler, seed, traced=settings.jit_compile)
         theta, lam = (list(part.values()) for part in divide_variables(self.sampler))
         guard = settings.gradient_guard
@@ -55,7 +58,12 @@ class Engine:
             self.sampler,
             settings.num_proposal_particles,
             settings.score(self.sampler, theta),
-            model_ascent=Ascent(theta, settings.model_optimizer, model.dtype, guard=guard),
+            model_ascent=Ascent(
+                theta if settings.model_optimizer else [],
+                settings.model_optimizer,
+                model.dtype,
+                guard=guard,
+            ),
             proposal_ascent=Ascent(lam, settings.proposal_optimizer, model.dtype, guard=guard),
         )
         self.recorder = Recorder(self.sampler, learning=True)
@@ -63,7 +71,7 @@ class Engine:
             self._transition,
             self.sampler,
             self.algorithm.empty_state(),
-            self.recorder.width,
+            self.recorder.width + extra_width,
             self.algorithm.changed(),
             eager=not settings.jit_compile,
         )

@@ -21,6 +21,7 @@ class Constraint:
 
     name = "none"
     requirement = "finite"
+    confined = False  # To an interval.
 
     def forward(self, free: tf.Tensor) -> tf.Tensor:
         """The natural value, in float64."""
@@ -30,8 +31,17 @@ class Constraint:
         """The free value; not finite if `value` is out of range."""
         return value
 
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        """How far each free value can move before the map's slope has changed much."""
+        return np.full(free.shape, np.inf)
 
-class Positive(Constraint):
+
+class _Exponential(Constraint):
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        return np.ones(free.shape)
+
+
+class Positive(_Exponential):
     name = "positive"
     requirement = "positive and finite"
 
@@ -43,9 +53,10 @@ class Positive(Constraint):
         return np.log(value)
 
 
-class UnitInterval(Constraint):
+class UnitInterval(_Exponential):
     name = "unit_interval"
     requirement = "strictly between 0 and 1"
+    confined = True
 
     def forward(self, free: tf.Tensor) -> tf.Tensor:
         top = -math.log(np.finfo(free.dtype.as_numpy_dtype).eps)
@@ -79,6 +90,9 @@ class Triangle(Constraint):
         diagonal = np.diag(triangle)
         return np.append(np.log(np.abs(diagonal)), (triangle / diagonal[:, None])[self._above])
 
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        return np.where(np.arange(len(free)) < self._size, 1, np.inf)
+
 
 class Bijected(Constraint):
     """A TFP bijector."""
@@ -95,6 +109,7 @@ class Bijected(Constraint):
             low, high = (bijector.forward(end).numpy().astype(float) for end in ends)
             if not (np.isnan(low).any() or np.isnan(high).any()):
                 self._bounds = np.clip([np.minimum(low, high), np.maximum(low, high)], -1e30, 1e30)
+                self.confined = bool(np.all(np.abs(self._bounds) < 1e29))
 
     def forward(self, free: tf.Tensor) -> tf.Tensor:
         # A fresh tensor, or the bijector's cache could answer with one from outside the tape.
@@ -109,6 +124,19 @@ class Bijected(Constraint):
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
         return self._bijector.inverse(tf.constant(value, self._dtype)).numpy().astype(float)
+
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        if self._bounds is None:
+            return np.ones(free.shape)
+
+        def log_slope(at: np.ndarray) -> np.ndarray:
+            return np.asarray(self._bijector.forward_log_det_jacobian(tf.constant(at, self._dtype)))
+
+        reach = np.full(free.shape, np.inf)
+        for distance in 4.0 ** np.arange(10, -1, -1):
+            change = [np.abs(log_slope(free + d) - log_slope(free)) for d in (distance, -distance)]
+            reach = np.where(np.maximum(*change) < 0.2, reach, distance)
+        return reach
 
 
 def as_constraint(constraint: Any) -> Constraint:

@@ -112,6 +112,8 @@ class ResidualMLP(_LearnedStart):
             dimensions together, and at most 64.
     """
 
+    _warns = True
+
     def __init__(self, hidden: int | None = None) -> None:
         self._hidden = None if hidden is None else check_count("hidden", hidden)
 
@@ -135,11 +137,12 @@ class ResidualMLP(_LearnedStart):
         memory: Any = None,
     ) -> Law:
         if not _laws.can_adjust(prior):
-            warnings.warn(
-                f"ResidualMLP cannot correct a {type(prior).__name__} transition, so particles "
-                "move by the transition itself. Pass proposals.Bootstrap() to say so.",
-                stacklevel=1,
-            )
+            if self._warns:
+                warnings.warn(
+                    f"ResidualMLP cannot correct a {type(prior).__name__} transition, so "
+                    "particles move as with proposals.Bootstrap(). Pass that to silence this.",
+                    stacklevel=1,
+                )
             return prior
         y = tf.cast(y, self.dtype)
         observed = tf.ones_like(y, tf.bool) if observed is None else observed

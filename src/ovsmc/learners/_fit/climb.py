@@ -1,0 +1,61 @@
+"""Get within a few nats of the maximum from a start of any quality.
+
+The steps are Fisher scoring with the outer product of gradients (Berndt, Hall, Hall and Hausman
+1974), which needs one pass each and is free of the parameters' scales. A trust region keeps
+constrained parameters from leaping onto the plateau at their bound.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ovsmc.learners._fit.evaluation import Evaluation, Problem
+
+_MAX_STEPS = 120
+_PATIENCE = 8  # Steps without a gain, after which the rest is noise or a boundary.
+_TOLERANCE = 2.0  # A loss that noise may explain, in nats.
+
+
+def climb(problem: Problem, here: Evaluation) -> Evaluation:
+    """Climb from `here`, with as many passes for each step as it has."""
+    stride, radius, best, idle = 1.0, 1.0, here.log_likelihood, 0
+    for _ in range(_MAX_STEPS):
+        score, outer, reach = here.score, here.outer, problem.reach(here.theta)
+        full_slope = score @ _solve(outer, score)
+        if full_slope < 0.5 * np.sqrt(len(score)) or idle == _PATIENCE:
+            break
+        step = bounded_step(outer / stride, score, radius * reach)
+        slope = score @ step
+        taken = min(stride, 2 * slope / full_slope)  # What the trust region left of the stride.
+
+        there = problem.evaluate(here.theta + step, here.passes)
+        if there is None or there.log_likelihood < here.log_likelihood - _TOLERANCE:
+            stride, radius, idle = taken / 4, radius / 2, idle + 1
+            continue
+        # The secant along the step says how long it should have been.
+        stride = max(taken / np.clip(1 - there.score @ step / slope, 0.2, 3), min(stride, 1) / 3)
+        here, radius = there, min(2 * radius, 1.0)
+        problem.accept(here)
+        best, idle = (
+            (here.log_likelihood, 0) if here.log_likelihood > best + 0.2 else (best, idle + 1)
+        )
+    return here
+
+
+def bounded_step(curvature: np.ndarray, score: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Newton's step, damped in the coordinates that would pass their limits and in no other."""
+    damping = np.zeros(len(score))
+    for _ in range(200):
+        step = _solve(curvature + np.diag(damping), score)
+        if not (over := np.abs(step) > limits).any():
+            break
+        first = 0.05 * np.abs(score) / limits + 1e-3 * np.diag(curvature)
+        damping = np.where(over, np.maximum(1.3 * damping, first), damping)
+    return np.clip(step, -limits, limits)
+
+
+def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Solve at unit diagonal, with a ridge for parameters that have no effect of their own."""
+    scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    unit = matrix / np.outer(scale, scale) + 1e-8 * np.eye(len(scale))
+    return np.linalg.solve(unit, vector / scale) / scale
