@@ -72,7 +72,8 @@ def _plot_fit(result: Any, axes: Any = None) -> Figure:
     if apart:
         for panel, name, centre, margin in zip(panels, names, centres, margins, strict=False):
             _draw_curves(panel, time, name, {name: trace[name].to_numpy()})
-            marks = {"estimate": panel.axhline(centre, color="C1", linestyle="--", linewidth=1)}
+            marks: dict[str, Any] = {}
+            marks["estimate"] = panel.axhline(centre, color="C1", linestyle="--", linewidth=1)
             if np.isfinite(margin):
                 span = centre - margin, centre + margin
                 marks["95% interval"] = panel.axhspan(*span, color="C1", alpha=0.2, linewidth=0)
@@ -102,16 +103,19 @@ class _Timeline:
         self._starts = np.arange(0, len(index), max(1, math.ceil(len(index) / _BUCKETS)))
         self._crowded = len(index) > 2 * _BUCKETS
 
-    def line(self, panel: Axes, values: np.ndarray, **style: Any) -> Any:
+    def line(self, panel: Axes, values: np.ndarray, highs: Any = None, **style: Any) -> Any:
+        """Where rows were merged already, `values` are their lows, and `highs` their highs."""
         x, values = self._x, np.asarray(values, float)
         if self._crowded:
-            extremes = [f.reduceat(values, self._starts) for f in (np.fmin, np.fmax)]
+            highs = values if highs is None else highs
+            extremes = np.fmin.reduceat(values, self._starts), np.fmax.reduceat(highs, self._starts)
             x = np.concatenate([x[:1], x[self._starts].repeat(2), x[-1:]])
             values = np.concatenate([values[:1], np.column_stack(extremes).ravel(), values[-1:]])
         known = np.pad(np.isfinite(values), 1)
         if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():  # No line would show them.
             style |= {"marker": ".", "markevery": alone.tolist()}
-        return panel.plot(x, values, **({"linewidth": 1} | style))[0]
+        style.setdefault("linewidth", 1)
+        return panel.plot(x, values, **style)[0]
 
     def band(self, panel: Axes, low: np.ndarray, high: np.ndarray, color: str) -> Any:
         x = self._x

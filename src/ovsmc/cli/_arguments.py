@@ -1,0 +1,161 @@
+"""The commands and their flags. Only the standard library is imported, so that help is instant."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+from ovsmc import __version__
+
+
+class ModelChoice(NamedTuple):
+    """A built-in model's name, or the name of a class and its file."""
+
+    name: str
+    path: Path | None = None
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"ovsmc: {message}\nSee '{self.prog} --help'.\n")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="ovsmc", description="Learn a state-space model from a series.")
+    parser.add_argument("--version", action="version", version=f"ovsmc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        return commands.add_parser(name, help=summary, description=description)
+
+    demo = command("demo", "learn the volatility of 26 years of EUR/USD returns")
+    demo.add_argument(
+        "--out",
+        metavar="DIR",
+        type=_path,
+        default="ovsmc-demo",
+        help="the folder for the figure (default: ovsmc-demo)",
+    )
+    learn = command("learn", "update the estimates one observation at a time")
+    learn.add_argument(
+        "file", metavar="FILE", help="a table (text, .gz, .zip, .xlsx), or - for standard input"
+    )
+    _add_model(learn, particles=1000)
+    _add_stream(learn.add_argument_group("learning").add_argument)
+    fit = command("fit", "find the maximum-likelihood estimate, with standard errors")
+    fit.add_argument("file", metavar="FILE", help="a table: CSV or other text, .gz, .zip or .xlsx")
+    _add_model(fit, particles=None)
+    for each in (learn, fit):
+        _add_input(each.add_argument_group("input").add_argument)
+        _add_output(each.add_argument_group("output").add_argument)
+    return parser.parse_args(argv)
+
+
+def _add_model(parser: argparse.ArgumentParser, particles: int | None) -> None:
+    add = parser.add_argument
+    add(
+        "--model",
+        metavar="M",
+        required=True,
+        type=_model,
+        help="sv (stochastic volatility), ar1 (an autoregression plus noise), local-level (a "
+        "random walk plus noise), or your own as path/to/file.py:ClassName",
+    )
+    add(
+        "--particles",
+        metavar="N",
+        type=_whole(1),
+        default=particles,
+        help=f"the number of particles (default: {particles or 'automatic'})",
+    )
+    add("--seed", metavar="S", type=_whole(0), default=0, help="the random seed (default: 0)")
+
+
+def _add_stream(add: Callable[..., Any]) -> None:
+    add(
+        "--method",
+        choices=("ovsmc", "rml"),
+        default="ovsmc",
+        help="ovsmc (default) is the faster; rml avoids its bias on real data",
+    )
+    add(
+        "--checkpoint",
+        metavar="PATH",
+        type=_path,
+        help="save here, and go on from here if it exists",
+    )
+    add(
+        "--checkpoint-every",
+        metavar="SECONDS",
+        type=_whole(0),
+        default=10,
+        help="the time between saves (default: 10)",
+    )
+    add(
+        "--on-error",
+        choices=("raise", "skip"),
+        default="raise",
+        help="at an observation that no particle explains: stop (default), or treat it as missing",
+    )
+
+
+def _add_input(add: Callable[..., Any]) -> None:
+    add(
+        "--column", metavar="NAME", action="append", help="a name, or a position from 1; may repeat"
+    )
+    add("--log-returns", action="store_true", help="use 100 x the difference of the logs")
+    add("--demean", action="store_true", help="subtract each column's mean")
+    for flag, value, month in (
+        ("--dayfirst", True, "February"),
+        ("--monthfirst", False, "January"),
+    ):
+        add(
+            flag,
+            dest="dayfirst",
+            action="store_const",
+            const=value,
+            help=f"01/02/2024 is in {month}",
+        )
+    add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="a code page, such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _add_output(add: Callable[..., Any]) -> None:
+    add("--out", metavar="CSV", type=_path, help="write a row for each observation")
+    add("--plot", metavar="FIGURE", type=_path, help="draw a figure, such as figure.png")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+
+def _model(text: str) -> ModelChoice:
+    if (name := text.lower().replace("_", "-")) in ("sv", "ar1", "local-level"):
+        return ModelChoice(name)
+    path, _, name = text.rpartition(":")
+    if not (path and name.isidentifier()):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not sv, ar1, local-level or path/to/file.py:ClassName."
+        )
+    return ModelChoice(name, _path(path))
+
+
+def _path(text: str) -> Path:
+    if text in ("", "-"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not the name of a file.")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:  # A tilde that names no user is part of the name.
+        return Path(text)
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        try:
+            number = int(text) if text.isdecimal() else float(text)
+            if number >= least and number == int(number):
+                return int(number)
+        except (ValueError, OverflowError):
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}.")
+
+    return convert

@@ -1,0 +1,72 @@
+"""Refuse a hopeless command before any long work."""
+
+import os
+import sys
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+
+from ovsmc._errors import UsageError
+from ovsmc.cli._user_model import compile_file
+
+_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")
+
+
+def check_command(args: Namespace) -> None:
+    """Check the flags against each other, the output paths and the syntax of a model file."""
+    if args.file == "-":
+        _check_standard_input(args)
+    if args.plot and args.plot.suffix.lower() not in _FIGURES:
+        raise UsageError(f"--plot {args.plot} must end in one of {', '.join(_FIGURES)}.")
+    taken = {_identity(args.file): "the input file"}
+    if args.model.path:
+        compile_file(args.model.path)
+        taken[_identity(args.model.path)] = "the model's file"
+    for name in ("checkpoint", "out", "plot"):
+        if path := getattr(args, name, None):
+            if owner := taken.get(_identity(path)):
+                raise UsageError(f"--{name} {path} would overwrite {owner}. Choose another name.")
+            taken[_identity(path)] = f"the file of --{name}"
+            check_writable(path, replaced=name != "out")
+
+
+def check_writable(path: Path, *, replaced: bool = True) -> None:
+    """A file that is `replaced` is first written beside itself, and must be a regular one."""
+    folder = Path(os.path.realpath(path)).parent
+    if path.is_dir():
+        cause = "it is a directory"
+    elif replaced and path.exists() and not path.is_file():
+        cause = "it is not a regular file"
+    elif path.exists() and not os.access(path, os.W_OK):
+        cause = "it is read-only"
+    elif path.exists() and not replaced:
+        return
+    elif not folder.is_dir():
+        cause = f"there is no directory {folder}"
+    elif not os.access(folder, os.W_OK | os.X_OK):
+        cause = f"{folder} is read-only"
+    else:
+        return
+    raise UsageError(f"Cannot write {path}: {cause}.")
+
+
+def _check_standard_input(args: Namespace) -> None:
+    if args.command == "fit":
+        raise UsageError("fit needs a file. Only 'ovsmc learn' reads standard input.")
+    if args.demean:
+        raise UsageError(
+            "--demean needs a file: the mean of standard input is not known in advance."
+        )
+    if args.sheet is not None:
+        raise UsageError("--sheet needs a file: a workbook cannot be read from standard input.")
+    if sys.stdin is None:
+        raise UsageError("Standard input is closed.")
+
+
+def _identity(path: str | Path) -> object:
+    """Equal for two names of one file, whether it exists yet or not."""
+    name = os.path.expanduser(path)  # noqa: PTH111
+    with suppress(OSError):
+        status = os.fstat(sys.stdin.fileno()) if path == "-" else Path(name).stat()
+        return status.st_dev, status.st_ino
+    return os.path.realpath(name)

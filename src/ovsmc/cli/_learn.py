@@ -1,0 +1,125 @@
+"""`ovsmc learn`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from contextlib import closing
+from pathlib import Path
+from typing import TextIO
+
+import pandas as pd
+
+from ovsmc._progress import progress_bar
+from ovsmc._tables import entries
+from ovsmc.cli._checks import check_command
+from ovsmc.cli._console import say
+from ovsmc.cli._input import note_if_rounded, read_file, transform
+from ovsmc.cli._learning import Learning
+from ovsmc.cli._ledger import Ledger
+from ovsmc.cli._outputs import Outputs
+from ovsmc.cli._pipe import learn_from_pipe
+from ovsmc.cli._report import as_json, as_table, counted
+from ovsmc.cli._signals import StopRequest
+from ovsmc.cli._table import labels_of
+
+
+def run(args: Namespace, stdout: TextIO) -> int:
+    check_command(args)
+    raw = None if args.file == "-" else read_file(args)
+    echo = stdout if raw is None and not args.json else None
+    with StopRequest() as stop, closing(Outputs(args, raw, echo)) as outputs:
+        learning, closed = Learning(args, outputs), None
+        try:
+            if raw is not None:
+                _learn_from_file(learning, args, raw, stop)
+            else:
+                _announce(learning.ledger, args, "Every row on standard input counts as new.")
+                learn_from_pipe(learning, args, stop)
+        except BrokenPipeError as error:
+            closed = error
+        finally:
+            learning.save()
+        if args.plot:
+            _plot(learning, outputs, args, raw)
+    if closed:
+        raise closed
+    if stop.number:
+        kept = f" {args.checkpoint} holds the state." * bool(
+            args.checkpoint and learning.ledger.rows
+        )
+        say(f"Stopped after {counted(learning.ledger.totals.observations, 'observation')}.{kept}")
+    if learning.learner is not None:
+        _report(learning, args, None if echo else stdout)
+    return 128 + stop.number if stop.number else 0
+
+
+def _learn_from_file(
+    learning: Learning, args: Namespace, raw: pd.DataFrame, stop: StopRequest
+) -> None:
+    ledger, rows = learning.ledger, raw.to_numpy()
+    ledger.check_rows(rows, args)
+    _announce(ledger, args, f"{args.file} has {counted(len(rows) - ledger.rows, 'new row')}.")
+    if len(rows) == ledger.rows:
+        return
+    series, ledger.mean = transform(raw, args, ledger.mean)
+    y, labels = series.to_numpy(), labels_of(raw.index)
+    if ledger.opening is not None:
+        # The rows seen were too few to settle the starting values, so --out gets them anew too.
+        ledger = learning.ledger = Ledger.new(args, ledger.mean)
+        learning.start_from(y)
+    note_if_rounded(series, learning.learner.model.dtype.name)
+    if args.log_returns and not ledger.rows:
+        learning.pass_first_price(rows, labels)
+    with progress_bar(None, len(rows) - ledger.rows, "steps") as bar:
+        while ledger.rows < len(rows) and not stop.number:
+            batch, step = (
+                slice(ledger.rows, ledger.rows + learning.batch),
+                ledger.totals.observations,
+            )
+            learning.learn(rows[batch], y[step : step + learning.batch], labels and labels[batch])
+            bar.update(ledger.totals.observations - step)
+
+
+def _announce(ledger: Ledger, args: Namespace, rest: str) -> None:
+    if ledger.rows:
+        seen = counted(ledger.totals.observations, "observation")
+        say(f"Going on from {args.checkpoint}, after {seen}. {rest}")
+
+
+def _plot(learning: Learning, outputs: Outputs, args: Namespace, raw: pd.DataFrame | None) -> None:
+    sketch = outputs.sketch(learning.ledger.totals.observations)
+    if sketch is None:
+        say(f"Note: There are no new rows to draw, so {args.plot} was not written.")
+        return
+    from ovsmc.cli import _figure
+
+    index = None if raw is None else raw.index[int(args.log_returns) :]
+    low, high, history = _figure.unpack(sketch, learning.learner.model, index)
+    data = _figure.Data(outputs.names, low, high, _figure.unit(args))
+    source = "standard input" if raw is None else Path(args.file).name
+    title = f"{source}: {args.model.name}, learned by {args.method.upper()}"
+    _figure.save(
+        _figure.learning_figure(title, data, history, args.model == ("sv", None)), args.plot
+    )
+
+
+def _report(learning: Learning, args: Namespace, stdout: TextIO | None) -> None:
+    """Without `stdout`, which then holds a stream's rows, the summary goes to standard error."""
+    totals, params = learning.ledger.totals, learning.learner.model.params()
+    if skipped := totals.skipped_observations:
+        say(f"Warning: Skipped {counted(skipped, 'observation')} that no particle explained.")
+    if skipped := totals.skipped_updates:
+        say(f"Warning: Left out {counted(skipped, 'update')} whose gradient was not finite.")
+    if args.json:
+        print(as_json(vars(totals) | {"params": params}), file=stdout)
+        return
+    rows = [(name, f"{value:.6g}") for name, value in entries(params).items()]
+    text = (
+        f"{args.model.name} after {counted(totals.observations, 'observation')} "
+        f"({totals.missing:,} missing), learned by {args.method.upper()}\n"
+        + as_table([*rows, ("log-likelihood", f"{totals.log_likelihood:.2f}")])
+    )
+    if stdout:
+        print(text, file=stdout)
+    else:
+        say(text)

@@ -1,0 +1,128 @@
+"""A learner and its ledger, kept in step and saved together.
+
+A built-in model starts from the scale of its opening rows. A stream cannot wait for them, so until
+they are all there, each new row gives new starting values and the learner replays the rows so far.
+The outcome is the same however the rows arrive: in a file, in a pipe, or over several runs.
+"""
+
+from __future__ import annotations
+
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import ovsmc
+from ovsmc._errors import FilterError
+from ovsmc.cli._ledger import Ledger, Totals
+from ovsmc.cli._outputs import Outputs
+from ovsmc.cli._start import check_variation, opening_length, starting_values
+
+
+class Learning:
+    """TensorFlow loads with the learner: at once for a checkpoint, or else at the first row."""
+
+    def __init__(self, args: Namespace, outputs: Outputs) -> None:
+        self._args, self._outputs = args, outputs
+        self.learner: Any = None
+        self.ledger = Ledger.new(args)
+        # Rows to learn between two looks at the clock and the signals: a fraction of a second.
+        self.batch = int(np.clip(2**21 // args.particles, 1, 1024))
+        self._saved_at = time.monotonic()
+        self._unsaved = False  # Also false while the learner, the ledger and --out disagree.
+        if args.checkpoint and args.checkpoint.exists():
+            self._restore()
+        elif args.model.path:
+            self._build()
+
+    def start_from(self, y: np.ndarray) -> None:
+        """Take the starting values from the opening of `y`, which is all the series known yet."""
+        from ovsmc.cli._models import dtype_for, set_start
+
+        ledger, length = self.ledger, opening_length(y)
+        if length:
+            check_variation(y[:length], self._outputs.names, f" in its first {length:,} rows")
+        start = starting_values(self._args.model.name, y[:length])
+        if start == ledger.start:
+            return
+        unsaved, self._unsaved = self._unsaved, False
+        ledger.start, ledger.totals = start, Totals()
+        if self.learner is None or self.learner.model.dtype != dtype_for(start):
+            self._build()
+        else:
+            set_start(self.learner.model, start)
+            self.learner.reset()
+        if ledger.opening is not None and len(ledger.opening):
+            ledger.totals.add(ledger.opening, self._run(ledger.opening, "skip"))
+        self._unsaved = unsaved
+
+    def pass_first_price(self, raw: np.ndarray, labels: Sequence[str] | None) -> None:
+        """Under `--log-returns`, the first row is no observation."""
+        self.ledger.count_rows(raw[:1], labels[0] if labels else None)
+        self._unsaved = True
+
+    def learn(self, raw: np.ndarray, y: np.ndarray, labels: Sequence[str] | None) -> None:
+        """Take rows, given both as they were read and as observations."""
+        ledger, unsaved, self._unsaved = self.ledger, self._unsaved, False
+        first = ledger.totals.observations
+        try:
+            history = self._run(y, self._args.on_error)
+        except FilterError as error:
+            history = error.history
+        if done := len(history):
+            ledger.count_rows(raw[:done], labels[done - 1] if labels else None)
+            ledger.totals.add(y[:done], history)
+            if ledger.opening is not None:
+                opening = np.vstack([ledger.opening, y[:done]])
+                ledger.opening = None if opening_length(opening) else opening
+            block = self._outputs.keep(first, labels and labels[:done], y[:done], history)
+            self._unsaved = True
+            self._outputs.echo(block)
+        else:
+            self._unsaved = unsaved
+        if done < len(y):
+            value = ", ".join(f"{number:g}" for number in y[done])
+            raise FilterError(
+                f"No particle can explain {value}, observation {first + done + 1:,}"
+                f"{f' ({labels[done]})' if labels else ''}.\n"
+                "Correct it, or treat such values as missing with --on-error skip."
+            )
+        self.save_if_due()
+
+    def save_if_due(self) -> None:
+        if time.monotonic() - self._saved_at >= self._args.checkpoint_every:
+            self.save()
+
+    def save(self) -> None:
+        if self._args.checkpoint and self._unsaved:
+            from ovsmc.learners import _checkpoint
+
+            self._unsaved = False
+            self._outputs.sync()  # A checkpoint is never ahead of --out.
+            _checkpoint.save(self.learner, self._args.checkpoint, self.ledger.to_json())
+            self._saved_at = time.monotonic()
+
+    def _run(self, y: np.ndarray, on_error: str) -> Any:
+        # A value past the dtype's range is one more that no particle can explain.
+        top = self.learner.model.dtype.max
+        return self.learner.run(y.clip(-top, top), progress=False, on_error=on_error)
+
+    def _build(self) -> None:
+        from ovsmc.cli._models import make_model
+
+        # The summary gives their total, in place of a warning for each batch.
+        warnings.filterwarnings("ignore", r"\d+ updates were skipped")
+        args, method = self._args, getattr(ovsmc, self._args.method.upper())
+        model = make_model(args.model, self.ledger.start)
+        self.learner = method(model, num_particles=args.particles, seed=args.seed)
+
+    def _restore(self) -> None:
+        from ovsmc.learners import _checkpoint
+
+        path = self._args.checkpoint
+        self.ledger = Ledger.from_json(_checkpoint.read(path)[0]["extra"], self._args)
+        self._build()
+        self.learner.restore(path)

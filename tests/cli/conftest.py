@@ -1,0 +1,63 @@
+"""The command in this process, with learners that are compiled once for all the tests."""
+
+import json
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ovsmc.cli import main
+from ovsmc.cli._learning import Learning
+
+_LEARNERS = {}
+_build = Learning._build
+
+
+def _build_once(self):
+    from ovsmc.cli._models import dtype_for, set_start
+
+    args, start = self._args, self.ledger.start
+    key = args.model, args.method, args.particles, len(args.column or [0]), dtype_for(start)
+    if key in _LEARNERS:
+        self.learner = _LEARNERS[key]
+        set_start(self.learner.model, start)
+        self.learner.reset(seed=args.seed)
+    else:
+        _build(self)
+        if not args.model.path:
+            _LEARNERS[key] = self.learner
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command line in a scratch directory, with `stdin` as its standard input."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("OVSMC_DEBUG", raising=False)
+    monkeypatch.setattr(Learning, "_build", _build_once)
+
+    def run(line, stdin="", status=0):
+        (tmp_path / "stdin").write_text(stdin)
+        with (tmp_path / "stdin").open() as file:
+            monkeypatch.setattr(sys, "stdin", file)
+            try:
+                ended = main(line.split())
+            except SystemExit as error:
+                ended = error.code
+        out, err = capsys.readouterr()
+        assert ended == status, err
+        result = json.loads(out) if "--json" in line and out else None
+        return SimpleNamespace(out=out, err=err, json=result)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def prices():
+    """The lines of a dated file: a header, and 400 prices of which two are missing."""
+    values = 50 * np.exp(np.random.default_rng(0).normal(0, 0.02, 400).cumsum())
+    values[[29, 249]] = np.nan
+    dates = pd.date_range("2020-01-01", periods=400, name="Date")
+    text = pd.Series(values, dates, name="Close").to_csv(na_rep="NA", float_format="%.4f")
+    return text.splitlines(keepends=True)
