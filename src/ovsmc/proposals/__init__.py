@@ -3,5 +3,6 @@
 from ovsmc.proposals._base import Bootstrap, Proposal
 from ovsmc.proposals._locally_optimal import LocallyOptimal
 from ovsmc.proposals._mlp import GaussianMLP, ResidualMLP
+from ovsmc.proposals._vrnn import VRNNProposal
 
-__all__ = ["Bootstrap", "GaussianMLP", "LocallyOptimal", "Proposal", "ResidualMLP"]
+__all__ = ["Bootstrap", "GaussianMLP", "LocallyOptimal", "Proposal", "ResidualMLP", "VRNNProposal"]
