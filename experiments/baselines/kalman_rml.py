@@ -62,8 +62,11 @@ def _update(law: Gaussian, B: np.ndarray, Sv: float, y: np.ndarray) -> tuple[Gau
     return filtered, (0.5 * (error**2 / spread - 1) * d_spread - error * d_error) / spread
 
 
-def run(task: Task, rate: float | Callable[[int], float]) -> Result:
-    """Learn A and B with Adam. `rate` is a number or a function of the step, counted from one."""
+def run(task: Task, rate: float | Callable[[int], float], *, one_step: bool = False) -> Result:
+    """Learn A and B with Adam. `rate` is a number or a function of the step, counted from one.
+
+    `one_step` holds the previous filter fixed in the gradient: OVSMC with no particle error.
+    """
     steps, dim = task.observations.shape
     theta = np.stack([task.start_A, task.start_B])
     zeros = np.zeros_like(theta)
@@ -76,5 +79,7 @@ def run(task: Task, rate: float | Callable[[int], float]) -> Result:
         theta, moments = adam.ascend(theta, moments, gradient, step_size, t + 1)
         for history, value in zip(result, (*theta, law.mean, law.variance, gradient), strict=True):
             history[t] = value
+        if one_step:
+            law = law._replace(d_mean=zeros, d_variance=zeros)
         law = _predict(law, theta[0], task.Su)
     return result

@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from baselines import kalman_rml, kernel_ridge, ovf
 from baselines.diagonal_task import make_task
+from baselines.modified_ovsmc import ModifiedOVSMC
 from scipy import stats
+
+from ovsmc.models import LinearGaussian
+from ovsmc.proposals import Bootstrap
 
 SMALL = ovf.Settings(T_samples=64, S_samples=200, held_out_samples=20)
 SEEDS = range(32)
@@ -55,6 +59,36 @@ def test_kalman_gradients_sum_to_the_derivative_of_the_log_likelihood(steps):
     ]
     score = kalman_rml.run(task, 0.0).gradients.sum(axis=0)
     np.testing.assert_allclose(score.ravel(), np.array(differences) / (2 * h), atol=1e-6)
+
+
+def test_the_one_step_gradient_holds_the_previous_filter_fixed():
+    task = make_task(1, 5, dim=3)
+    result = kalman_rml.run(task, 0.0, one_step=True)
+
+    def log_predictive(A, B):
+        variance = B**2 * (A**2 * result.variances[3] + task.Su**2) + task.Sv**2
+        return stats.norm.logpdf(task.observations[4], B * A * result.means[3], np.sqrt(variance))
+
+    theta = np.stack([task.start_A, task.start_B])
+    differences = [
+        log_predictive(*(theta + shift)) - log_predictive(*(theta - shift))
+        for shift in 1e-5 * np.eye(2)[..., None]
+    ]
+    np.testing.assert_allclose(result.gradients[4], np.array(differences) / 2e-5, atol=1e-6)
+
+
+def test_the_modified_algorithm_follows_the_one_step_gradient():
+    task = make_task(1, 11, dim=1)
+    A, B = task.start_A, task.start_B
+    model = LinearGaussian(A, B, task.Su, task.Sv, learn=("A", "B"))
+    algorithm, rng = ModifiedOVSMC(model, Bootstrap(), 2000), np.random.default_rng(0)
+    y, x = task.observations[:, 0], algorithm.start(rng)
+    sums = [algorithm.advance(x, y, np.zeros(10), rng)[1] for _ in SEEDS]
+    assert_mean_is(sums, kalman_rml.run(task, 0.0, one_step=True).gradients[1:, :, 0].sum(axis=0))
+
+    _, gradient = algorithm.advance(x, y[:2], [0.1], rng)
+    moved = np.r_[model.params()["A"] - A, model.params()["B"] - B]
+    np.testing.assert_allclose(moved, 0.1 * gradient, atol=1e-6)
 
 
 def test_kalman_rml_climbs_at_the_scheduled_rate():

@@ -1,0 +1,113 @@
+"""Check the paper's convergence rate on the algorithm that its theorem covers.
+
+The mean field h(θ) is the stationary mean of the gradient at a frozen θ. With steps c/√t, the
+step-weighted average of ‖h‖² up to time t should be O(log t / √t).
+"""
+
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from _harness import Experiment, stack, subplots
+from baselines.simulation import autoregression
+
+import ovsmc
+
+A, SU, SV = 0.8, 0.5, 1.2
+START = {"A": 0.3, "Su": 1.0}
+PARTICLES, BURN_IN = 20, 50
+FACTORS = (0.02, 0.06, 0.2)
+
+
+def simulate(steps, rng):
+    return autoregression(A, SU, steps, rng) + rng.normal(0, SV, steps)
+
+
+def block_ends(steps):
+    """About five times in each decade."""
+    return np.unique(np.geomspace(1, steps, round(5 * np.log10(steps)) + 1).round().astype(int))
+
+
+@cache
+def make_algorithm():
+    from baselines.modified_ovsmc import ModifiedOVSMC
+
+    model = ovsmc.models.LinearGaussian(A, 1.0, SU, SV, learn=START)
+    return ModifiedOVSMC(model, ovsmc.proposals.GaussianMLP(), PARTICLES)
+
+
+def estimate_field(algorithm, x, length, rng):
+    """The mean gradient over a new record, at frozen parameters."""
+    y = simulate(BURN_IN + length + 1, rng)
+    x, _ = algorithm.advance(x, y[: BURN_IN + 1], np.zeros(BURN_IN), rng)
+    return algorithm.advance(x, y[BURN_IN:], np.zeros(length), rng)[1] / length
+
+
+def learn(c, steps, length, seed, run):
+    rng, algorithm = np.random.default_rng([seed, run]), make_algorithm()
+    algorithm.model.set_params(**START)
+    x, y = algorithm.start(rng), simulate(steps + 1, rng)
+    rates = c / np.sqrt(np.arange(1, steps + 1))
+    squares, weights, done = [], [], 0
+    for first, end in pairwise([0, *block_ends(steps)]):
+        # One time from each block, drawn in proportion to its step, leaves the average unbiased.
+        weights.append(rates[first:end].sum())
+        time = rng.choice(np.arange(first, end), p=rates[first:end] / weights[-1])
+        x, _ = algorithm.advance(x, y[done : time + 1], rates[done:time], rng)
+        # Squaring one estimate would add its variance. A product of independent ones does not.
+        one, other = (estimate_field(algorithm, x, length, rng) for _ in range(2))
+        squares.append(one @ other)
+        done = time
+    algorithm.advance(x, y[done:], rates[done:], rng)
+    average = np.cumsum(np.multiply(weights, squares)) / np.cumsum(weights)
+    return {"average": average, **algorithm.model.params()}
+
+
+def rate(t):
+    return np.log(t) / np.sqrt(t)
+
+
+def draw(results, times):
+    figure, axes = subplots(1, 2, height=3.2, sharex=True)
+    late = times >= 10
+    for c, runs in results.items():
+        curves = stack(runs, "average")
+        mean, error = curves.mean(axis=0), curves.std(axis=0) / np.sqrt(len(runs))
+        for ax, kept, unit in ((axes[0, 0], times > 0, 1), (axes[0, 1], late, rate(times[late]))):
+            ax.loglog(times[kept], mean[kept] / unit, label=f"c = {c}")
+            low, high = ((mean + side * error)[kept] / unit for side in (-1, 1))
+            ax.fill_between(times[kept], low, high, alpha=0.2)
+    axes[0, 0].plot(times[late], rate(times[late]), "k--", label="log t / √t")
+    axes[0, 0].set(xlabel="t", title="Step-weighted average of ‖h‖²")
+    axes[0, 1].set(xlabel="t", title="The same, divided by log t / √t")
+    axes[0, 0].legend()
+    return figure
+
+
+def summarize(runs, times):
+    mean, decade = stack(runs, "average").mean(axis=0), times >= times[-1] // 10
+    return {
+        "average": mean,
+        "final_standard_error": stack(runs, "average")[:, -1].std() / np.sqrt(len(runs)),
+        "slope_in_last_decade": np.polyfit(np.log(times[decade]), np.log(mean[decade]), 1)[0],
+        **{name: stack(runs, name).mean() for name in START},
+    }
+
+
+def main():
+    experiment = Experiment("mean_field", __doc__, runs=(10, 2))
+    steps, length = (1000, 500) if experiment.quick else (100_000, 4000)
+    shared, count = {"steps": steps, "length": length, "seed": experiment.seed}, experiment.runs
+    runs = experiment.map(
+        learn, [shared | {"c": c, "run": r} for c in FACTORS for r in range(count)]
+    )
+    results = {c: runs[i * count : (i + 1) * count] for i, c in enumerate(FACTORS)}
+
+    times = block_ends(steps)
+    experiment.save_figure(draw(results, times))
+    numbers = {f"c={c}": summarize(runs, times) for c, runs in results.items()}
+    experiment.save_numbers(shared | {"runs": count, "times": times} | numbers)
+
+
+if __name__ == "__main__":
+    main()
