@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ovsmc.cli import main
+from ovsmc.cli import _figure, main
 from ovsmc.cli._learning import Learning
 
 _LEARNERS = {}
@@ -51,6 +51,14 @@ def command(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(out=out, err=err, json=result)
 
     return run
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures that commands save."""
+    drawn, save = [], _figure.save
+    monkeypatch.setattr(_figure, "save", lambda *given: (drawn.append(given[0]), save(*given)))
+    return drawn
 
 
 @pytest.fixture(scope="session")

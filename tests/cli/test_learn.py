@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ovsmc.cli import _figure
 from ovsmc.cli._learning import Learning
 
 SV = "--model sv --log-returns --particles 200"
@@ -50,13 +49,6 @@ def whole(command, prices):
     """One run over all the prices."""
     write(prices, "whole.csv")
     return command(f"learn whole.csv {SV} --json --out whole-out.csv").json
-
-
-@pytest.fixture
-def figures(monkeypatch):
-    drawn, save = [], _figure.save
-    monkeypatch.setattr(_figure, "save", lambda *given: (drawn.append(given[0]), save(*given)))
-    return drawn
 
 
 def test_learning_from_a_file_reports_its_returns_and_their_scale(whole):

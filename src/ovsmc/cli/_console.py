@@ -20,6 +20,7 @@ _FLAGS = {
     "encoding= (--encoding)": "--encoding",
     "sheet= (--sheet)": "--sheet",
     "log_returns (--log-returns)": "--log-returns",
+    " num_particles": " --particles",
     "Pass inputs=, a row a step.": "The command line has none to give: use the Python library.",
 }
 

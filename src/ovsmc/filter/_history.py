@@ -63,7 +63,7 @@ class History:
 
         Args:
             axes: A matplotlib figure to fill, or axes: one for the state, one for each learned
-                parameter (at most six; more share one), and one for the ESS.
+                parameter (or one for all, if there are more than six), and one for the ESS.
 
         Returns:
             The matplotlib figure.

@@ -1,0 +1,53 @@
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ovsmc
+
+
+def test_fit_finds_the_maximum_for_the_nile_in_another_unit_and_at_another_level(
+    command, figures, monkeypatch
+):
+    (1e9 + ovsmc.data.nile() / 100).to_csv("nile.csv")
+    results, fit = [], ovsmc.fit
+    monkeypatch.setattr(ovsmc, "fit", lambda *a, **k: results.append(fit(*a, **k)) or results[0])
+    result = command("fit nile.csv --model local-level --json --out out.csv --plot fit.png").json
+    assert (result["observations"], result["missing"], result["converged"]) == (100, 0, True)
+    # Within a quarter of a standard error of the Kalman filter's maximum.
+    assert result["params"]["Su"] == pytest.approx(0.383, abs=0.04)
+    assert result["params"]["Sv"] == pytest.approx(1.229, abs=0.03)
+    assert result["standard_errors"]["Sv"] == pytest.approx(0.128, rel=0.3)
+    assert result["standard_errors"]["A"] is None
+
+    table = pd.read_csv("out.csv", index_col="year")
+    assert table["mean"][1970] - 1e9 == pytest.approx(7.98, abs=0.15)
+    names = ["observation", "filtered state", "Su", "Sv", "log-likelihood"]
+    assert [panel.get_ylabel() for panel in figures[0].axes] == names
+
+    monkeypatch.setattr(ovsmc, "fit", lambda *a, **k: results[0])
+    assert command("fit nile.csv --model local-level").out == f"{results[0].summary()}\n"
+
+
+def test_the_demo_sets_the_streaming_estimate_beside_the_fitted_one(command, figures, monkeypatch):
+    # The exact maximum stands in for a fit, which would take a minute.
+    best = SimpleNamespace(
+        params={"alpha": 0.99265, "sigma": 0.07864, "beta": 0.52796},
+        standard_errors={"alpha": 0.0021, "sigma": 0.0088, "beta": 0.034},
+        log_likelihood=-5366.096,
+    )
+    monkeypatch.setattr(ovsmc, "fit", lambda *a, **k: best)
+    out = command("demo").out
+    rows = {cells[0]: cells[1:] for cells in map(str.split, out.splitlines()) if cells}
+    assert rows["sigma"][1:] == ["0.0786", "0.0088"]
+    assert -5366 - 250 < float(rows["log-likelihood"][0]) < float(rows["log-likelihood"][1])
+    assert "OVSMC is biased on real data" in out
+
+    returns, volatility, _, sigma, _, _ = figures[0].axes
+    assert returns.lines[0].get_ydata().min() == ovsmc.data.euro_returns().min()
+    days, levels = volatility.lines[0].get_data()
+    assert np.datetime64("2008-10") < days[levels.argmax()] < np.datetime64("2009-04")
+    assert [f"{line.get_ydata()[-1]:.4f}" for line in sigma.lines] == rows["sigma"][:2]
+    assert Path("ovsmc-demo/demo.png").read_bytes().startswith(b"\x89PNG")
