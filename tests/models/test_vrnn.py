@@ -171,6 +171,7 @@ def test_a_forecast_goes_on_from_the_window_on_its_own_frames(trained):
     frames = trained.forecast(12, num_samples=10, seed=0).observations
     assert frames.shape == (10, 12, 8, 8)
     np.testing.assert_allclose(frames.mean(axis=0), sliding_bar(12, start=3), atol=0.25)
+    np.testing.assert_allclose(frames[..., 0], 0.5, atol=0.25)  # Grey, and no coin flips.
     assert same(before, values(trained.model))
 
 
@@ -190,11 +191,10 @@ def test_pixels_beyond_one_are_refused_and_change_nothing(trained):
     assert same(before, values(trained.model))
 
 
-@pytest.mark.parametrize("binary", [False, True])
-def test_simulated_pixels_are_probabilities_unless_binary(binary):
-    states, frames = VRNN(**SMALL, binary=binary, seed=0).simulate(1, seed=0)
+def test_a_binary_model_simulates_zeros_and_ones():
+    states, frames = VRNN(**SMALL, binary=True, seed=0).simulate(1, seed=0)
     assert (states.shape, frames.shape) == ((1, 3), (1, 8, 8))
-    assert ((frames >= 0) & (frames <= 1)).all() and np.isin(frames, [0, 1]).all() == binary
+    assert set(frames.flat) == {0, 1}
 
 
 def test_a_whole_window_follows_its_ancestor():
