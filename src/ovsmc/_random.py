@@ -53,13 +53,14 @@ def normal(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
     """Standard normal numbers, by inversion. In float32 the tails end at 6.3."""
     if dtype == tf.float64:
         return tf.math.ndtri(uniform(key, shape, dtype))
-    signed = tf.cast(tf.bitcast(tf.cast(_shift(_bits(key, shape), 32), tf.uint32), tf.int32), dtype)
+    top = tf.cast(_shift(_bits(key, [math.prod(shape)]), 32), tf.uint32)
+    signed = tf.cast(tf.bitcast(top, tf.int32), dtype)
     tail = tf.abs(signed + 0.5) * 2.0**-32
     # XLA's erfinv is not vectorized, and costs four times this polynomial.
     root = tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0))
     ratio = tf.math.polyval(_quantile_polynomial(), root * (2 / _TAIL) - 1)
     # XLA repeats cheap operations in every consumer. It stores the result of a division.
-    return tf.where(signed < 0, 2 * tail - 1, 1 - 2 * tail) / ratio
+    return tf.reshape(tf.where(signed < 0, 2 * tail - 1, 1 - 2 * tail) / ratio, shape)
 
 
 def tfp_seed(key: tf.Tensor) -> tf.Tensor:

@@ -65,7 +65,8 @@ def _ends(weights: tf.Tensor, size: int) -> tf.Tensor:
 
 def _expand(ends: tf.Tensor, size: int) -> tf.Tensor:
     """Ancestors from where each one's offspring end. This needs no search."""
-    ancestors = _cumulative_sum(tf.math.unsorted_segment_sum(tf.ones_like(ends), ends, size))
+    marks = tf.math.unsorted_segment_sum(tf.ones_like(ends), ends, size + 1)
+    ancestors = _cumulative_sum(marks[:size])
     return tf.minimum(ancestors, ends.shape[0] - 1)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._errors import FilterError
+from ovsmc._interrupts import uninterrupted
 from ovsmc._progress import progress_bar
 from ovsmc._series import Series
 from ovsmc.filter._history import History
@@ -64,11 +65,12 @@ def stream(
 
     def take(values: np.ndarray) -> int:
         nonlocal done
-        rows = loop.advance(values, series.inputs[done : done + len(values)])
-        thinned, place = rows[(lead - done) % thin :: thin], len(range(lead, done, thin))
-        kept[place : place + len(thinned)] = thinned
-        totals[:3] += rows[:, :3].sum(axis=0)
-        done += len(rows)
+        with uninterrupted():  # Or the learner could be a chunk ahead of its history.
+            rows = loop.advance(values, series.inputs[done : done + len(values)])
+            thinned, place = rows[(lead - done) % thin :: thin], len(range(lead, done, thin))
+            kept[place : place + len(thinned)] = thinned
+            totals[:3] += rows[:, :3].sum(axis=0)
+            done += len(rows)
         return len(rows)
 
     def history() -> History:

@@ -14,6 +14,7 @@ from ovsmc._errors import UsageError
 # alone, one such gradient would fill Adam's second moment and freeze it for 10⁴ steps or more.
 _FAR, _FEW = 100.0, 5.0
 _MEMORY = 1000
+_ALERT = 50  # An outlier has aftershocks, so for this many steps the limit is the lower one.
 
 
 class Ascent:
@@ -37,7 +38,8 @@ class Ascent:
         self._vector = keras.Variable(pack(variables, dtype), dtype=dtype.name, name="vector")
         self.optimizer.build([self._vector])
         self._slots = [variable.value for variable in self.optimizer.variables]
-        self._recent = tf.Variable([0.0, 0.0], dtype=dtype, trainable=False)  # Count, mean square.
+        # The gradients' count and mean square, and the steps of alert that are left.
+        self._recent = tf.Variable(tf.zeros([3], dtype), trainable=False)
         self.state = {f"slot{i}": slot for i, slot in enumerate(self._slots)} | {
             "guard": self._recent
         }
@@ -64,14 +66,17 @@ class Ascent:
         return tf.cast(tf.stack([taken & (factor < 1), ~finite & wanted]), tf.float32)
 
     def _guard_factor(self, norm: tf.Tensor, taken: tf.Tensor) -> tf.Tensor:
-        count, mean_square = tf.unstack(self._recent)
+        count, mean_square, alert = tf.unstack(self._recent)
         # The first gradients say little about the usual size, so the limit starts high.
         doubt = tf.exp(-0.1 * count)
-        limit = _FAR * tf.sqrt(mean_square + 1e4 * doubt + 1e-4)
-        allowed = tf.where(norm > limit, _FEW * tf.sqrt(mean_square + doubt + 1e-4), norm)
-        mean_square += (tf.square(allowed) - mean_square) / tf.minimum(count + 1, _MEMORY)
-        self._recent.assign(tf.where(taken, tf.stack([count + 1, mean_square]), self._recent))
-        return tf.where(norm > limit, allowed / norm, 1)
+        far = norm > _FAR * tf.sqrt(mean_square + 1e4 * doubt + 1e-4)
+        alert = tf.maximum(alert - 1, _ALERT * tf.cast(far, alert.dtype))
+        limit = _FEW * tf.sqrt(mean_square + doubt + 1e-4)
+        factor = tf.where((alert > 0) & (norm > limit), limit / norm, 1)
+        mean_square += (tf.square(factor * norm) - mean_square) / tf.minimum(count + 1, _MEMORY)
+        recent = tf.stack([count + 1, mean_square, alert])
+        self._recent.assign(tf.where(taken, recent, self._recent))
+        return factor
 
 
 def check_optimizer(name: str, optimizer: Any) -> Any:

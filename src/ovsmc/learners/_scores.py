@@ -7,7 +7,7 @@ PaRIS (Olsson and Westerborn 2017), with the Metropolis backward step of Dau and
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -53,7 +53,8 @@ class OneStepScore:
         # The proposal is constant in θ, which leaves the weighted mean of ∇ log(m·g).
         step = self._sampler.step(cloud, observation, key)
         x, parents = step.cloud.particles, [] if step.parents is None else [step.parents]
-        if parents and sum(v.shape.num_elements() for v in variables) <= _FEW_PARAMETERS:
+        few = sum(v.shape.num_elements() for v in variables) <= _FEW_PARAMETERS
+        if few and parents and not tf.executing_eagerly():
             means = [weighted_mean(step.weights, g) for g in self._each(x, parents, observation)]
             return step, (), pack(means, model.dtype)
         x, *parents = _living(step.weights, [x, *parents])
@@ -66,6 +67,10 @@ class OneStepScore:
     ) -> list[tf.Tensor]:
         """∇ log(m·g) for each particle, as one backward pass vectorized over them."""
         model = self._sampler.model
+        if not self._variables:
+            return []
+        if tf.executing_eagerly():  # Vectorizing would trace the model, and hide it from debuggers.
+            return _eager_jacobian(lambda: _log_joint(model, parents, x, observation), self._variables)
 
         def one(rows: list[tf.Tensor]) -> list[tf.Tensor]:
             state, *before = (row[None] for row in rows)
@@ -73,7 +78,7 @@ class OneStepScore:
                 value = _log_joint(model, before, state, observation)
             return [pack([g], model.dtype) for g in gradients(tape, value, self._variables)]
 
-        return tf.vectorized_map(one, [x, *parents], warn=False) if self._variables else []
+        return tf.vectorized_map(one, [x, *parents], warn=False)
 
 
 class SmoothedScore(OneStepScore):
@@ -124,6 +129,19 @@ def _log_joint(
     priors = [_laws.log_density(model._prior(p, inputs, None), x) for p in parents or [None]]
     log_emission = _laws.log_density(model._emission(x, inputs, None), y[None], observed)
     return sum(priors[1:], priors[0]) / len(priors) + log_emission
+
+
+def _eager_jacobian(
+    function: Callable[[], tf.Tensor], variables: Sequence[tf.Variable]
+) -> list[tf.Tensor]:
+    """The gradient of a weighted sum is linear in the weights, with the Jacobian as its slope."""
+    with tf.GradientTape(persistent=True) as outer:
+        with watching(variables) as inner:
+            values = function()
+            outer.watch(weights := tf.ones_like(values))
+            total = tf.reduce_sum(weights * values)
+        sums = [tf.unstack(pack([g], values.dtype)) for g in gradients(inner, total, variables)]
+    return [tf.stack([gradients(outer, s, [weights])[0] for s in row], axis=1) for row in sums]
 
 
 def _living(weights: tf.Tensor, arrays: list[tf.Tensor]) -> list[tf.Tensor]:

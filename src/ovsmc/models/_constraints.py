@@ -102,25 +102,29 @@ class Bijected(Constraint):
         self.name = type(bijector).__name__.lstrip("_")
         self.requirement = f"strictly inside the range of the {self.name} bijector"
         # A bijector made from Python numbers accepts float32 alone.
-        self._dtype = bijector.dtype if isinstance(bijector.dtype, tf.DType) else tf.float64
+        self._dtype = tf.float64 if _takes_float64(bijector) else tf.float32
         self._bounds = None
         if bijector.forward_min_event_ndims == 0:
             ends = [tf.constant(sign * 1e30, self._dtype) for sign in (-1, 1)]
-            low, high = (bijector.forward(end).numpy().astype(float) for end in ends)
-            if not (np.isnan(low).any() or np.isnan(high).any()):
-                self._bounds = np.clip([np.minimum(low, high), np.maximum(low, high)], -1e30, 1e30)
+            images = [bijector.forward(end).numpy().astype(float) for end in ends]
+            if not np.isnan(images).any():
+                self._bounds = np.clip(np.sort(images, axis=0), -1e30, 1e30)
                 self.confined = bool(np.all(np.abs(self._bounds) < 1e29))
 
     def forward(self, free: tf.Tensor) -> tf.Tensor:
         # A fresh tensor, or the bijector's cache could answer with one from outside the tape.
-        value = self._bijector.forward(tf.identity(tf.cast(free, self._dtype)))
-        value = tf.cast(value, tf.float64)
+        inner = tf.identity(tf.cast(free, self._dtype))
         if self._bounds is None:
-            return value
+            return tf.cast(self._bijector.forward(inner), tf.float64)
         coarser = min(free.dtype, self._dtype, key=lambda dtype: dtype.size).as_numpy_dtype
-        low, high = self._bounds
         margin = np.maximum(np.abs(self._bounds) * np.finfo(coarser).eps, 1e-19)
-        return _clip(value, low + margin[0], high - margin[1])
+        inside = np.array([self._bounds[0] + margin[0], self._bounds[1] - margin[1]])
+        # Far past the point where it saturates, a bijector's gradient can be NaN.
+        with tf.init_scope():
+            ends = np.sort([self.inverse(bound) for bound in inside], axis=0)
+        if np.isfinite(ends).all():
+            inner = _clip(inner, *ends)
+        return _clip(tf.cast(self._bijector.forward(inner), tf.float64), *inside)
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
         return self._bijector.inverse(tf.constant(value, self._dtype)).numpy().astype(float)
@@ -151,6 +155,15 @@ def as_constraint(constraint: Any) -> Constraint:
     raise UsageError(
         f"A constraint is 'positive', 'unit_interval' or a TFP bijector, not {constraint!r}."
     )
+
+
+def _takes_float64(bijector: Any) -> bool:
+    """Its `dtype` does not tell: many leave that unset and hold float32 constants."""
+    try:
+        bijector.forward(tf.zeros([1] * bijector.forward_min_event_ndims, tf.float64))
+    except (TypeError, ValueError, tf.errors.InvalidArgumentError):
+        return False
+    return True
 
 
 def _log_reach(dtype: tf.DType) -> float:

@@ -206,6 +206,8 @@ def _student_noise(df: Any, shape: Sequence[int], dtype: tf.DType, key: tf.Tenso
 
 
 def _inside_support(law: Law, like: tf.Tensor) -> tf.Tensor:
+    if isinstance(law, tfd.Dirichlet):  # TFP 0.25's bijector for it fails under NumPy 2.4.
+        return tf.ones_like(like) / like.shape[-1]
     try:
         bijector = law.experimental_default_event_space_bijector()
     except NotImplementedError:

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench clean
+
+demo: $(VENV)/.ovsmc
+	$(BIN)/ovsmc demo
+
+test: $(VENV)/.ovsmc-dev
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.ovsmc-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The peers get an environment of their own, because `particles` needs an older NumPy.
+bench: $(VENV)/.ovsmc $(VENV)-peers/.peers
+	$(BIN)/python benchmarks/compare.py --peers $(VENV)-peers/bin/python $(ARGS)
+
+clean:
+	rm -rf $(VENV) $(VENV)-peers ovsmc-demo
+
+$(VENV)/.ovsmc: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.ovsmc-dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.ovsmc
+
+$(VENV)-peers/.peers: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv $(VENV)-peers
+	$(VENV)-peers/bin/pip install --quiet --requirement $<
+	touch $@

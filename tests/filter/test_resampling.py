@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers.references import assert_mean_is
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ovsmc import _random
+from ovsmc.filter import _resampling
+from ovsmc.filter._resampling import effective_share, multinomial, stratified, systematic
+from ovsmc.filter._step import Cloud, descend, normalize
+from ovsmc.models._base import Memory
+
+SCHEMES = [multinomial, stratified, systematic]
+KEYS = _random.split(_random.make_key(0), tf.range(2000))
+
+
+def compiled(scheme, size):
+    return tf.function(lambda weights, key: scheme(weights, size, key), jit_compile=True)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_mean_offspring_shares_are_the_weights(scheme):
+    draw, weights = compiled(scheme, 3), tf.constant([0.5, 0.3, 0.2])
+    assert_mean_is([np.bincount(draw(weights, key), minlength=3) / 3 for key in KEYS], weights)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_there_is_no_drift_at_a_million_particles(scheme):
+    size = 10**6 + 1
+    heavy = np.random.default_rng(0).random(size) < 0.5  # A regular pattern would resonate.
+    weights = np.where(heavy, 1.0, 0.1)
+    ancestors = compiled(scheme, size)(np.float32(weights / weights.sum()), KEYS[0]).numpy()
+    groups = np.arange(size) * 10 // size * 2 + heavy
+    expected = np.bincount(groups, weights) / weights.sum() * size
+    assert np.all(np.abs(np.bincount(groups[ancestors]) - expected) < 4.5 * np.sqrt(expected))
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("high", [False, True])
+@pytest.mark.parametrize("size", [7, 5000])
+def test_a_zero_weight_is_never_picked_even_at_an_extreme_uniform(scheme, high, size, monkeypatch):
+    def extreme(key, shape, dtype):
+        least = np.finfo(dtype.as_numpy_dtype).epsneg
+        return tf.fill(shape, tf.constant(1 - least if high else least, dtype))
+
+    monkeypatch.setattr(_random, "uniform", extreme)
+    weights = np.float32(np.random.default_rng(0).random(size))
+    weights[[0, 1, 3, -2, -1]] = 0
+    assert np.all(weights[compiled(scheme, size)(weights / weights.sum(), KEYS[0])] > 0)
+
+
+@settings(derandomize=True, max_examples=40, deadline=None, database=None)
+@given(st.lists(st.sampled_from([0, 1e-9, 0.1, 1, 30]), min_size=1, max_size=20).filter(any))
+def test_systematic_counts_are_within_one_of_their_expectation(raw):
+    weights = np.float32(raw) / np.float32(sum(raw))
+    counts = np.bincount(systematic(tf.constant(weights), 16, KEYS[1]), minlength=len(raw))
+    assert np.all(np.abs(counts - 16 * weights) < 1 + 1e-4)
+
+
+@pytest.mark.parametrize("size", [1, 2049, 9001])
+def test_the_blocked_cumulative_sum_is_exact(size):
+    counts = np.random.default_rng(0).integers(0, 1000, size, np.int32)
+    np.testing.assert_array_equal(_resampling._cumulative_sum(tf.constant(counts)), counts.cumsum())
+
+
+@pytest.mark.parametrize("offset", [-1000, 0, 1000])
+def test_the_ess_does_not_depend_on_the_offset_of_the_log_weights(offset):
+    _, weights, log_total = normalize(tf.constant(np.log([0.7, 0.2, 0.1]) + offset))
+    assert 3 * float(effective_share(weights)) == pytest.approx(1.852, abs=5e-4)
+    assert float(log_total) == pytest.approx(offset, abs=1e-9)
+
+
+def test_every_leaf_of_a_particle_follows_one_ancestor():
+    names = tf.range(4.0)
+    own = {"window": names[:, None, None] + tf.zeros([4, 4, 2]), "rest": (names,)}
+    x, memory = descend(Cloud(names[:, None], names, Memory(own, names)), tf.constant([3, 3, 0, 1]))
+    for leaf in [x, *tf.nest.flatten(memory.own)]:
+        assert np.all(leaf.numpy().T == [3, 3, 0, 1])
+    np.testing.assert_array_equal(memory.shared, names)

@@ -1,0 +1,167 @@
+import _thread
+
+import numpy as np
+import pandas as pd
+import pytest
+import tensorflow as tf
+import tensorflow_probability as tfp
+from helpers.cases import DENSE, exact_law, linear_case
+from helpers.references import assert_mean_is, condition
+
+import ovsmc
+
+Y = ovsmc.data.euro_returns()[:2500].copy()
+Y.iloc[[0, 700, 701]] = np.nan
+IMPOSSIBLE = 1e30  # Its square overflows, so every weight is zero.
+
+
+@pytest.fixture(scope="module", params=[ovsmc.OVSMC, ovsmc.RML])
+def compiled(request):
+    return request.param(ovsmc.models.StochasticVolatility(), num_particles=100, seed=3)
+
+
+def rewound(learner):
+    learner.model.set_params(alpha=0.9, sigma=0.3, beta=1)
+    learner.reset(seed=3)
+    return learner
+
+
+@pytest.fixture(scope="module")
+def whole(compiled):
+    return rewound(compiled).run(Y)
+
+
+@pytest.fixture
+def learner(compiled, whole):
+    return rewound(compiled)
+
+
+def assert_same(pieces, frame):
+    np.testing.assert_array_equal(np.concatenate([piece.to_frame() for piece in pieces]), frame)
+
+
+def test_cutting_the_stream_changes_no_bit_and_compiles_nothing(learner, whole, monkeypatch):
+    monkeypatch.setattr(tf, "function", None)
+    pieces = [learner.update(value) for value in Y[:3]]
+    pieces += [learner.run(Y[a:b]) for a, b in [(3, 10), (10, 1200), (1200, 2500)]]
+    assert_same(pieces, whole.to_frame())
+    assert [learner.steps, pieces[2].index[0]] == [2500, 2]
+    assert whole.index.equals(Y.index)
+
+
+def test_thinning_counts_from_the_start_of_the_stream_and_keeps_the_total(learner, whole):
+    pieces = [learner.run(Y[a:b], thin=7) for a, b in [(0, 3), (3, 1500), (1500, 2500)]]
+    assert_same(pieces, whole.to_frame()[6::7])
+    assert pieces[1].index[0] == Y.index[6]
+    assert sum(piece.log_likelihood for piece in pieces) == pytest.approx(whole.log_predictive.sum())
+
+
+def test_a_reset_to_another_seed_gives_another_run(learner, whole):
+    learner.reset(seed=4)
+    assert not np.array_equal(learner.run(Y[:5]).mean, whole.mean[:5])
+
+
+def test_a_missing_observation_teaches_nothing(learner):
+    learner.run(Y[:50])
+    learned = [v for k, v in learner._engine.variables().items() if not k.startswith("filter/")]
+    before = [variable.numpy() for variable in learned]
+    history = learner.run([np.nan] * 3)
+    np.testing.assert_equal([variable.numpy() for variable in learned], before)
+    np.testing.assert_allclose(history.ess, 1, 1e-5)
+    assert history.log_likelihood == 0
+
+
+def test_a_restart_forgets_the_particles_and_keeps_the_parameters(learner):
+    learner.run(np.full(30, 8.0))
+    params = learner.model.params()
+    learner.restart()
+    history = learner.update(np.nan)
+    spread = params["sigma"] / np.sqrt(1 - params["alpha"] ** 2)
+    assert abs(history.mean[0, 0]) < 4.5 * spread / np.sqrt(100)
+    assert (learner.model.params(), learner.steps) == (params, 31)
+
+
+def test_an_impossible_observation_is_named_and_loses_nothing(learner, whole):
+    broken = pd.concat([Y[:1100], pd.Series(IMPOSSIBLE, Y.index[1100:1101]), Y[1101:]])
+    with pytest.raises(ovsmc.FilterError, match=r"position 1100 \(2003-04-2") as caught:
+        learner.run(broken)
+    assert learner.steps == caught.value.position == 1100
+    assert_same([caught.value.history, learner.run(Y[1100:])], whole.to_frame())
+
+
+def test_skipping_it_is_the_same_as_marking_it_missing(learner, whole):
+    history = learner.run(Y.fillna(IMPOSSIBLE), on_error="skip")
+    assert history.skipped_observations == 3
+    assert_same([history], whole.to_frame())
+
+
+def test_ctrl_c_leaves_a_learner_that_goes_on_exactly(learner, whole, monkeypatch):
+    loop = learner._engine.loop
+    call = loop._call
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
+        patch.setattr(loop, "_call", lambda c: (call(c), loop.steps > 1500 and _thread.interrupt_main())[0])
+        learner.run(Y)
+    assert 0 < learner.steps < len(Y)
+    assert_same([caught.value.history, learner.run(Y[learner.steps :])], whole.to_frame())
+
+
+def test_an_overflowing_gradient_is_skipped_counted_and_warned_of(learner):
+    learner.run(Y[:20])
+    with pytest.warns(RuntimeWarning, match="not finite"):
+        assert learner.update(1e15).skipped_updates > 0
+    assert all(np.isfinite(v).all() for k, v in learner._engine.variables().items() if "log_w" not in k)
+    assert np.ptp(learner.run(Y[20:200]).params["beta"]) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("y", "options"),
+    [([], {}), ([1, np.inf], {}), (np.ones((4, 2)), {}), ([1], {"inputs": [1]}), ([1], {"thin": 0})],
+)
+def test_refused_data_change_nothing(learner, whole, y, options):
+    with pytest.raises(ValueError):
+        learner.run(y, **options)
+    assert_same([learner.run(Y[:9])], whole.to_frame()[:9])
+
+
+def test_a_forecast_leaves_the_learner_as_it_was(learner, whole):
+    first = learner.run(Y[:9])
+    forecast = learner.forecast(4, num_samples=6, seed=0)
+    assert forecast.states.shape == forecast.observations.shape == (6, 4, 1)
+    assert_same([first, learner.run(Y[9:20])], whole.to_frame()[:20])
+
+
+def test_forecasts_match_the_exact_prediction():
+    model, y, _ = linear_case(DENSE, 12, learn=())
+    learner = ovsmc.OVSMC(model, ovsmc.proposals.Bootstrap(), num_particles=2000)
+    for known in (y[:0], y):
+        padded = np.vstack([known, np.full((3, 3), np.nan), ])
+        law, moments = exact_law(DENSE, len(padded)), []
+        if len(known):
+            _, x_mean, x_std, y_mean, y_std = condition(law, padded)
+            mean, std = np.hstack([x_mean, y_mean])[-3:], np.hstack([x_std, y_std])[-3:]
+        else:
+            spreads = np.sqrt(np.diag(law[1]))
+            mean, std = 0, np.hstack([spreads[:6].reshape(3, 2), spreads[6:].reshape(3, 3)])
+        for seed in range(30):
+            if len(known):
+                learner.reset(seed=seed)
+                learner.run(known)
+            forecast = learner.forecast(3, seed=seed)
+            scaled = (np.concatenate([forecast.states, forecast.observations], 2) - mean) / std
+            moments.append([scaled.mean(axis=0), (scaled**2).mean(axis=0) - 1])
+        assert_mean_is(moments, 0)
+
+
+def test_a_model_that_slices_by_its_inputs_does_not_recompile_for_new_data():
+    class Table(ovsmc.models.LinearGaussian):
+        def emission(self, x, inputs):
+            level = tf.constant([0.0, 5.0])[tf.cast(inputs[0], tf.int32)]
+            return tfp.distributions.Normal(x + level, 1.0)
+
+    learner = ovsmc.OVSMC(Table(0.5, 1, 1, 1, learn=()), ovsmc.proposals.Bootstrap(), seed=0)
+    learner.update(5, inputs=1)
+    loop = learner._engine.loop
+    chunk = tf.zeros([loop.chunk, 3])
+    program = tf.function(loop._run, jit_compile=True, autograph=False).experimental_get_compiler_ir
+    # Values that XLA had baked into the program would show in its text.
+    assert "54321.5" not in program(chunk + 54321.5)(stage="hlo")
