@@ -67,19 +67,19 @@ def rate(t):
     return np.log(t) / np.sqrt(t)
 
 
-def draw(results, times):
-    figure, axes = subplots(1, 2, height=3.2, sharex=True)
+def draw(results, times, count):
+    figure, axes = subplots(1, 2, height=3.2)
     late = times >= 10
     for c, runs in results.items():
         curves = stack(runs, "average")
         mean, error = curves.mean(axis=0), curves.std(axis=0) / np.sqrt(len(runs))
         for ax, kept, unit in ((axes[0, 0], times > 0, 1), (axes[0, 1], late, rate(times[late]))):
-            ax.loglog(times[kept], mean[kept] / unit, label=f"c = {c}")
+            ax.loglog(times[kept], mean[kept] / unit, label=f"c = {c}, {len(runs)} of {count} runs")
             low, high = ((mean + side * error)[kept] / unit for side in (-1, 1))
             ax.fill_between(times[kept], low, high, alpha=0.2)
     axes[0, 0].plot(times[late], rate(times[late]), "k--", label="log t / √t")
     axes[0, 0].set(xlabel="t", title="Step-weighted average of ‖h‖²")
-    axes[0, 1].set(xlabel="t", title="The same, divided by log t / √t")
+    axes[0, 1].set(xlabel="t", title="The same, divided by log t / √t", yscale="linear", ylim=0)
     axes[0, 0].legend()
     return figure
 
@@ -87,6 +87,7 @@ def draw(results, times):
 def summarize(runs, times):
     mean, decade = stack(runs, "average").mean(axis=0), times >= times[-1] // 10
     return {
+        "finite_runs": len(runs),
         "average": mean,
         "final_standard_error": stack(runs, "average")[:, -1].std() / np.sqrt(len(runs)),
         "slope_in_last_decade": np.polyfit(np.log(times[decade]), np.log(mean[decade]), 1)[0],
@@ -101,10 +102,14 @@ def main():
     runs = experiment.map(
         learn, [shared | {"c": c, "run": r} for c in FACTORS for r in range(count)]
     )
-    results = {c: runs[i * count : (i + 1) * count] for i, c in enumerate(FACTORS)}
+    # The theorem assumes bounded gradients. These are not, and a large first step can diverge.
+    results = {}
+    for c, run in zip(np.repeat(FACTORS, count), runs, strict=True):
+        if np.isfinite(run["average"]).all():
+            results.setdefault(c, []).append(run)
 
     times = block_ends(steps)
-    experiment.save_figure(draw(results, times))
+    experiment.save_figure(draw(results, times, count))
     numbers = {f"c={c}": summarize(runs, times) for c, runs in results.items()}
     experiment.save_numbers(shared | {"runs": count, "times": times} | numbers)
 

@@ -101,12 +101,14 @@ def summarize(runs, steps):
 
 
 def main():
-    experiment = Experiment("stochastic_volatility", __doc__)
-    particles, steps, starts = 1000, 150_000, STARTS
-    sizes, timed, work = (100, 1000, 10_000), list(METHODS), 2 * 10**7
+    experiment = Experiment("stochastic_volatility", __doc__, runs=(len(STARTS), 3))
+    particles, steps = 1000, 150_000
+    sizes, timed, work = (100, 1000, 10_000), list(METHODS), 10**7
     if experiment.quick:
-        particles, steps, starts, sizes, timed, work = 100, 6000, STARTS[::13], (100,), PAIR, 10**5
+        particles, steps, sizes, timed, work = 100, 6000, (100,), PAIR, 10**5
     shared = {"particles": particles, "steps": steps, "seed": experiment.seed}
+    # A stride of 13 visits every start, and spreads the first few over the grid.
+    starts = [STARTS[13 * run % len(STARTS)] for run in range(experiment.runs)]
     settings = [shared | {"start": start, "run": run} for run, start in enumerate(starts)]
     results = {m: experiment.map(learn, [each | {"method": m} for each in settings]) for m in PAIR}
     settings = [{"particles": size, "steps": min(work // size, 10_000)} for size in sizes]
