@@ -231,9 +231,9 @@ def test_ar1_learns_columns_of_any_level_and_unit_and_keeps_their_names_as_text(
 def test_a_users_model_runs_under_rml_and_its_prints_stay_out_of_the_result(command):
     Path("counts.py").write_text(COUNTS)
     line = "learn - --model counts.py:Counts --method rml --particles 20 --json"
-    result = command(line, "NA\n2\n")  # The proposal is still the prior, so this is exact.
+    result = command(line, "2\n0\nNA\n3\n")
     assert (result.err, result.json["missing"]) == ("loading\n", 1)
-    assert result.json["log_likelihood"] == pytest.approx(np.log(3**2 / 2) - 3, rel=1e-5)
+    assert (result.json["observations"], result.json["params"]) == (4, {"rate": pytest.approx(3)})
 
 
 @pytest.mark.parametrize(
