@@ -15,8 +15,8 @@ import ovsmc
 FOLLOWED, FREE, SHOWN = 60, 90, 5
 FULL = {"frames": 100_000, "stretch": 1000, "held_out": 5000, "clips": 40}
 QUICK = {"frames": 4, "stretch": 2, "held_out": 100, "clips": 1}
-# Encoding 10 of the window's 40 frames afresh, in place of all, nearly halves the time.
-NETWORK = {"encoder_window": 10}
+# Encoding 5 of the window's 40 frames afresh, in place of all, halves the time.
+NETWORK = {"encoder_window": 5}
 SMALL_NETWORK = {
     "state_dim": 4,
     "hidden_dim": 8,

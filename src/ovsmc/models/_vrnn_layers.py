@@ -35,14 +35,20 @@ def weights(rng: np.random.Generator, shape: Sequence[int], variance: float) -> 
 
 
 class Dense(Component):
-    """An affine map of the last axis, which starts by multiplying variances by `gain`."""
+    """An affine map of the last axis, which starts by multiplying variances by `gain`.
 
-    def __init__(self, rng: np.random.Generator, inputs: int, outputs: int, gain: float) -> None:
-        self.kernel = weights(rng, [inputs, outputs], gain / inputs)
+    The kernel is stored divided by `pace`, so that Adam moves it at that share of its rate.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, inputs: int, outputs: int, gain: float, pace: float = 1.0
+    ) -> None:
+        self._pace = pace
+        self.kernel = weights(rng, [inputs, outputs], gain / inputs / pace**2)
         self.bias = tf.Variable(tf.zeros([outputs]))
 
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
-        flat = tf.reshape(x, [-1, x.shape[-1]]) @ self.kernel + self.bias
+        flat = tf.reshape(x, [-1, x.shape[-1]]) @ (self._pace * self.kernel) + self.bias
         return tf.reshape(flat, [*x.shape[:-1], -1])
 
 
@@ -50,9 +56,10 @@ class GaussianHead(Component):
     """ReLU layers, shared by a linear mean and a softplus scale."""
 
     def __init__(self, rng: np.random.Generator, widths: Sequence[int], state_dim: int) -> None:
-        self.hidden = [Dense(rng, a, b, 2.0) for a, b in pairwise(widths)]
-        # Small, so that the prior and the proposal start alike and the weights start even.
-        self.output = Dense(rng, widths[-1], 2 * state_dim, 0.01)
+        self.hidden = [Dense(rng, a, b, 2.0, pace=0.3) for a, b in pairwise(widths)]
+        # Small, so that the prior and the proposal start alike and the weights start even. Slow,
+        # because its jitter parts them in every coordinate, and learning then kills the ReLUs.
+        self.output = Dense(rng, widths[-1], 2 * state_dim, 0.01, pace=0.1)
 
     def __call__(self, x: tf.Tensor) -> _laws.Law:
         for layer in self.hidden:
@@ -109,8 +116,9 @@ class Encoder(Component):
             for a, b in pairwise([1, *halving])
         ]
         self.norms = [Normalization(channels) for channels in halving]
-        # A convolution whose kernel covers the whole image is a dense layer.
-        self.output = Dense(rng, _KERNEL**2 * halving[-1], code_dim, 1.0)
+        # A convolution whose kernel covers the whole image is a dense layer. At full pace the
+        # codes would grow until they saturate the GRU.
+        self.output = Dense(rng, _KERNEL**2 * halving[-1], code_dim, 1.0, pace=0.15)
 
     def __call__(
         self, frames: tf.Tensor, *, learning: bool = False, track: Any = None
