@@ -11,7 +11,9 @@ import ovsmc
     "imports", ["ovsmc.models, tensorflow_probability", "tensorflow_probability, keras, ovsmc"]
 )
 def test_either_import_order_works(imports):
-    code = f"import {imports}; print(round(ovsmc.models.StochasticVolatility().params()['alpha'], 3))"
+    code = (
+        f"import {imports}; print(round(ovsmc.models.StochasticVolatility().params()['alpha'], 3))"
+    )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout == "0.9\n"
 

@@ -21,7 +21,8 @@ class Compiled:
         self._concrete: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
-        arguments = tf.nest.map_structure(tf.convert_to_tensor, arguments)
+        if not all(isinstance(argument, tf.Tensor) for argument in arguments):
+            arguments = tf.nest.map_structure(tf.convert_to_tensor, arguments)
         if self._concrete is not None:
             return self._concrete(*arguments)
         traced = tf.function(self._function, jit_compile=self._jit, autograph=False)

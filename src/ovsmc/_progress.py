@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -15,7 +16,7 @@ def progress_bar(show: bool | None, total: int | None, unit: str, label: str | N
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     bar: Any = tqdm
     if notebook and find_spec("ipywidgets"):
-        from tqdm.auto import tqdm as bar
+        bar = import_module("tqdm.auto").tqdm
     return bar(
         total=total,
         desc=label,

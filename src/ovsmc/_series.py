@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ import pandas as pd
 from ovsmc._errors import DataError
 
 
-class Series(NamedTuple):
+@dataclass(frozen=True)
+class Series:
     """One stretch of a record."""
 
     values: np.ndarray  # [steps, *observation_shape], NaN where missing

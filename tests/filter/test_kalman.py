@@ -19,7 +19,9 @@ def test_the_nile_gives_the_values_of_statsmodels(scales, gaps, published):
     y = ovsmc.data.nile().astype(float)
     if gaps:
         y.loc[1891:1910] = y.loc[1931:1950] = np.nan
-    result = ovsmc.kalman_filter(LinearGaussian(1, 1, *scales, initial_mean=1000, initial_scale=1000), y)
+    result = ovsmc.kalman_filter(
+        LinearGaussian(1, 1, *scales, initial_mean=1000, initial_scale=1000), y
+    )
     assert result.log_likelihood == pytest.approx(published, abs=1e-4)
     assert result.index.equals(y.index)
 

@@ -83,7 +83,9 @@ def test_equal_axes_are_not_confused(size):
     history = ovsmc.particle_filter(model, y, num_particles=size, seed=0)
     states = np.array([np.linalg.matrix_power(A, t) @ start for t in range(size)])
     np.testing.assert_allclose(history.mean, states, atol=1e-4)
-    np.testing.assert_allclose(history.log_predictive, stats.norm.logpdf(y, states, scales).sum(1), 1e-4)
+    np.testing.assert_allclose(
+        history.log_predictive, stats.norm.logpdf(y, states, scales).sum(1), 1e-4
+    )
 
 
 def test_the_locally_optimal_first_step_has_equal_weights_and_the_index_carries_over():
@@ -114,12 +116,14 @@ def test_zero_weights_are_legal_for_some_particles_but_not_for_all():
         ovsmc.particle_filter(Window(), y, num_particles=10_000, seed=0)
     share = stats.norm.cdf(1.5) - stats.norm.cdf(-0.5)
     error = np.sqrt(share * (1 - share) / 10_000)
-    np.testing.assert_allclose(2 * np.exp(caught.value.history.log_predictive), [share] * 2, atol=4.5 * error)
+    np.testing.assert_allclose(
+        2 * np.exp(caught.value.history.log_predictive), [share] * 2, atol=4.5 * error
+    )
 
 
 class Shares(Window):
     def emission(self, x):
-        return tfd.Dirichlet(tf.exp(x) + [1.0, 2.0])
+        return tfd.Dirichlet(tf.exp(x) * [1.0, 2.0])
 
 
 @pytest.mark.parametrize(
@@ -138,3 +142,9 @@ class Shares(Window):
 def test_bad_arguments_name_the_cause(model, y, options, cause):
     with pytest.raises(ValueError, match=cause):
         ovsmc.particle_filter(model, y, **options)
+
+
+def test_steps_below_the_rounding_of_a_level_do_not_disturb_the_weights():
+    model = LinearGaussian(1, 1, 1e-5, 100, initial_mean=1000, initial_scale=1)
+    history = ovsmc.particle_filter(model, np.full(5, 1000), ResidualMLP(), seed=0)
+    np.testing.assert_allclose(history.log_predictive, stats.norm.logpdf(0, 0, 100), atol=1e-3)

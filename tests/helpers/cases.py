@@ -1,9 +1,9 @@
 """Linear Gaussian models with their exact joint laws, and repeated runs that compile once."""
 
 import numpy as np
+from helpers.references import joint_gaussian
 from scipy import linalg
 
-from helpers.references import joint_gaussian
 from ovsmc.filter._particle_filter import filter_loop, prepare
 from ovsmc.filter._stream import stream
 from ovsmc.models import LinearGaussian

@@ -9,7 +9,10 @@ def joint_gaussian(A, B, Q, R, mean, covariance, steps):
     d = len(A)
     powers = [np.linalg.matrix_power(A, k) for k in range(steps)]
     mixing = np.block(
-        [[powers[t - s] if s <= t else np.zeros((d, d)) for s in range(steps)] for t in range(steps)]
+        [
+            [powers[t - s] if s <= t else np.zeros((d, d)) for s in range(steps)]
+            for t in range(steps)
+        ]
     )
     noise = np.kron(np.eye(steps), Q)
     noise[:d, :d] = covariance
@@ -29,7 +32,11 @@ def condition(law, y):
     gain = np.linalg.solve(block, covariance[seen]).T
     given = mean + gain @ (values - mean[seen])
     std = np.sqrt(np.maximum(np.diag(covariance - gain @ covariance[seen]), 0))
-    parts = [v[part].reshape(len(y), -1) for part in (slice(states), slice(states, None)) for v in (given, std)]
+    parts = [
+        v[part].reshape(len(y), -1)
+        for part in (slice(states), slice(states, None))
+        for v in (given, std)
+    ]
     return stats.multivariate_normal(mean[seen], block).logpdf(values), *parts
 
 

@@ -52,7 +52,7 @@ def test_after_an_outlier_learning_goes_on_at_its_usual_pace(learner, record):
 def test_restarts_teach_the_proposal_where_a_record_begins(learner, record):
     learner.model.set_params(A=0.8, Su=0.5)
     learner.reset()
-    ess = [learner.restart() or learner.update(y).ess[0] for y in record[::20]]
+    ess = [learner.restart() or learner.update(y).ess[0] for y in record[::5]]
     assert np.mean(ess[:50]) < 0.35  # As the bootstrap filter.
     assert np.mean(ess[-200:]) > 0.6
 
@@ -108,7 +108,14 @@ def test_a_users_layers_variables_and_proposal_are_learned_and_saved(tmp_path):
     def make():
         rate = keras.optimizers.schedules.InverseTimeDecay(0.02, 200, 1)
         optimizer = keras.optimizers.Adam(rate)  # The same object twice, which must be harmless.
-        return ovsmc.OVSMC(Seasons(), Nudge(), num_particles=200, model_optimizer=optimizer, proposal_optimizer=optimizer, seed=0)
+        return ovsmc.OVSMC(
+            Seasons(),
+            Nudge(),
+            num_particles=200,
+            model_optimizer=optimizer,
+            proposal_optimizer=optimizer,
+            seed=0,
+        )
 
     learner = make()
     learner.run(y, inputs=seasons)
@@ -118,7 +125,9 @@ def test_a_users_layers_variables_and_proposal_are_learned_and_saved(tmp_path):
     learner.save(tmp_path / "a")
     twin = make()
     twin.restore(tmp_path / "a")
-    np.testing.assert_array_equal(twin.model.layer.kernel.numpy(), learner.model.layer.kernel.numpy())
+    np.testing.assert_array_equal(
+        twin.model.layer.kernel.numpy(), learner.model.layer.kernel.numpy()
+    )
     with pytest.raises(ovsmc.DataError, match="future inputs"):
         twin.forecast(3)
 

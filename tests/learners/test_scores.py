@@ -38,7 +38,9 @@ def test_the_summed_score_is_the_derivative_of_the_exact_log_likelihood():
 def test_rml_stays_by_the_maximum_on_real_data_where_ovsmc_leaves_it():
     y, best, short = ovsmc.data.euro_returns("USD"), (0.99265, 0.07864, 0.52796), {}
     for method in (ovsmc.OVSMC, ovsmc.RML):
-        learner = method(ovsmc.models.StochasticVolatility(*best), ovsmc.proposals.Bootstrap(), seed=0)
+        learner = method(
+            ovsmc.models.StochasticVolatility(*best), ovsmc.proposals.Bootstrap(), seed=0
+        )
         for _ in range(10):
             learner.restart()
             params = learner.run(y).params

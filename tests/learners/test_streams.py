@@ -53,7 +53,9 @@ def test_thinning_counts_from_the_start_of_the_stream_and_keeps_the_total(learne
     pieces = [learner.run(Y[a:b], thin=7) for a, b in [(0, 3), (3, 1500), (1500, 2500)]]
     assert_same(pieces, whole.to_frame()[6::7])
     assert pieces[1].index[0] == Y.index[6]
-    assert sum(piece.log_likelihood for piece in pieces) == pytest.approx(whole.log_predictive.sum())
+    assert sum(piece.log_likelihood for piece in pieces) == pytest.approx(
+        whole.log_predictive.sum()
+    )
 
 
 def test_a_reset_to_another_seed_gives_another_run(learner, whole):
@@ -99,7 +101,9 @@ def test_ctrl_c_leaves_a_learner_that_goes_on_exactly(learner, whole, monkeypatc
     loop = learner._engine.loop
     call = loop._call
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(loop, "_call", lambda c: (call(c), loop.steps > 1500 and _thread.interrupt_main())[0])
+        patch.setattr(
+            loop, "_call", lambda c: (call(c), loop.steps > 1500 and _thread.interrupt_main())[0]
+        )
         learner.run(Y)
     assert 0 < learner.steps < len(Y)
     assert_same([caught.value.history, learner.run(Y[learner.steps :])], whole.to_frame())
@@ -109,13 +113,21 @@ def test_an_overflowing_gradient_is_skipped_counted_and_warned_of(learner):
     learner.run(Y[:20])
     with pytest.warns(RuntimeWarning, match="not finite"):
         assert learner.update(1e15).skipped_updates > 0
-    assert all(np.isfinite(v).all() for k, v in learner._engine.variables().items() if "log_w" not in k)
+    assert all(
+        np.isfinite(v).all() for k, v in learner._engine.variables().items() if "log_w" not in k
+    )
     assert np.ptp(learner.run(Y[20:200]).params["beta"]) > 0.01
 
 
 @pytest.mark.parametrize(
     ("y", "options"),
-    [([], {}), ([1, np.inf], {}), (np.ones((4, 2)), {}), ([1], {"inputs": [1]}), ([1], {"thin": 0})],
+    [
+        ([], {}),
+        ([1, np.inf], {}),
+        (np.ones((4, 2)), {}),
+        ([1], {"inputs": [1]}),
+        ([1], {"thin": 0}),
+    ],
 )
 def test_refused_data_change_nothing(learner, whole, y, options):
     with pytest.raises(ValueError):
@@ -134,7 +146,12 @@ def test_forecasts_match_the_exact_prediction():
     model, y, _ = linear_case(DENSE, 12, learn=())
     learner = ovsmc.OVSMC(model, ovsmc.proposals.Bootstrap(), num_particles=2000)
     for known in (y[:0], y):
-        padded = np.vstack([known, np.full((3, 3), np.nan), ])
+        padded = np.vstack(
+            [
+                known,
+                np.full((3, 3), np.nan),
+            ]
+        )
         law, moments = exact_law(DENSE, len(padded)), []
         if len(known):
             _, x_mean, x_std, y_mean, y_std = condition(law, padded)

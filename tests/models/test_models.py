@@ -80,7 +80,10 @@ def model_with(**methods):
 @pytest.mark.parametrize(
     ("methods", "advice"),
     [
-        ({"emission": lambda s, x: tfd.Normal(x[:, 0], 1.0)}, r"emission.*\[particles\].*x\[:, :1\]"),
+        (
+            {"emission": lambda s, x: tfd.Normal(x[:, 0], 1.0)},
+            r"emission.*\[particles\].*x\[:, :1\]",
+        ),
         ({"transition": lambda s, x: tfd.Normal(x[:, :1], 1.0)}, r"must be \[particles, 2\]"),
         ({"transition": lambda s, x: tfd.Normal(tf.transpose(x), 1.0)}, r"\[2, particles\]"),
         ({"initial": lambda s: tfd.Normal(tf.zeros([5, 2]), 1.0)}, r"initial.*scalar or \[2\]"),

@@ -64,6 +64,9 @@ class Loop:
         self.state = tf.nest.map_structure(lambda v: tf.Variable(v, trainable=False), state)
         # The key, the steps taken, and the steps taken in the current record.
         self.clock = tf.Variable([0, 0, 0], dtype=tf.int64, trainable=False)
+        # A copy, since reading a variable costs a sixth of an update. It is dropped before the
+        # clock changes, so no interruption can leave it wrong.
+        self._steps: int | None = None
         self.variables = [*tf.nest.flatten(self.state), self.clock, *changed]
 
         observation_size = math.prod(self._shapes.observation)
@@ -71,7 +74,7 @@ class Loop:
         work = sampler.size * max(self._shapes.state_dim, observation_size)
         # Short enough for progress and Ctrl-C, and for one observation to cost little.
         self.chunk = int(np.clip(min(2**23 // work, 2**17 // (width + self._columns)), 1, 1024))
-        self._call: Callable[[np.ndarray], tf.Tensor] = Compiled(self._run)
+        self._call: Callable[[tf.Tensor], tf.Tensor] = Compiled(self._run)
         if eager:
             self.chunk, self._call = min(self.chunk, 16), self._run_eagerly
         elif sampler.model._graph_loop:
@@ -80,7 +83,9 @@ class Loop:
 
     @property
     def steps(self) -> int:
-        return int(self.clock.numpy()[1])
+        if self._steps is None:
+            self._steps = int(self.clock.numpy()[1])
+        return self._steps
 
     @property
     def started(self) -> bool:
@@ -89,6 +94,7 @@ class Loop:
 
     def rewind(self, seed: int) -> None:
         """Go to the start of a new stream."""
+        self._steps = None
         self.clock.assign([tf.bitcast(_random.make_key(seed), tf.int64), 0, 0])
 
     def restart(self) -> None:
@@ -101,16 +107,17 @@ class Loop:
         It stops short, just before an observation that no particle can explain. `ends` marks the
         observations that end a record.
         """
-        count = len(values)
+        count, before, self._steps = len(values), self.steps, None
         chunk = np.zeros((self.chunk, self._columns), self._dtype)
         chunk[:count, 0] = np.where(ends, _ENDS_RECORD, _ORDINARY)
         chunk[:count, 1:] = np.concatenate([values.reshape(count, -1), inputs], axis=1)
-        rows = self._call(chunk).numpy()[:count]
+        rows = self._call(tf.constant(chunk)).numpy()[:count]
         if not (fine := np.isfinite(rows[:, 0])).all():
             # The chunk undid itself. Its good part gives the same bits a second time.
             count = int(fine.argmin())
             chunk[count:, 0] = 0
-            rows = self._call(chunk).numpy()[:count]
+            rows = self._call(tf.constant(chunk)).numpy()[:count]
+        self._steps = before + count
         return rows
 
     def advance_all(self, values: np.ndarray, inputs: np.ndarray, ends: Any = False) -> np.ndarray:
@@ -128,6 +135,7 @@ class Loop:
         return [variable.numpy() for variable in self.variables]
 
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:
+        self._steps = None
         for variable, value in zip(self.variables, snapshot, strict=True):
             variable.assign(value)
 
@@ -168,10 +176,10 @@ class Loop:
             variable.assign(tf.where(end.fine, new, old))
         return end.records
 
-    def _run_eagerly(self, chunk: np.ndarray) -> tf.Tensor:
+    def _run_eagerly(self, chunk: tf.Tensor) -> tf.Tensor:
         before = self.snapshot()
         try:
-            return self._run(tf.constant(chunk))
+            return self._run(chunk)
         except BaseException:  # Ctrl-C or a debugger's exit, in the middle of a step.
             self.restore(before)
             raise

@@ -118,14 +118,16 @@ class _Forward:
         def transition(cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Any:
             step = sampler.step(cloud, observation, key)
             ancestors = tf.range(sampler.size) if step.ancestors is None else step.ancestors
-            return step.cloud, [step.log_predictive, ancestors, *step.cloud[1::-1]]
+            x, log_weights, _ = step.cloud
+            return step.cloud, [step.log_predictive, ancestors, log_weights, x]
 
         self._series, self.width = series, 1 + sampler.size * (2 + sampler.shapes.state_dim)
         self.loop = Loop(transition, sampler, sampler.empty_cloud(), self.width)
         self.loop.rewind(seed)
 
     def __call__(self, start: int, count: int) -> np.ndarray:
-        values, inputs = (part[start : start + count] for part in self._series[:2])
+        part = slice(start, start + count)
+        values, inputs = self._series.values[part], self._series.inputs[part]
         rows = self.loop.advance_all(values, inputs)
         if len(rows) < len(values):
             raise unexplained(self._series, start + len(rows))
@@ -133,8 +135,8 @@ class _Forward:
 
     def current(self) -> np.ndarray:
         """The record of the cloud that the loop holds, without its ancestors."""
-        parts = [variable.numpy().ravel() for variable in self.loop.state[1::-1]]
-        return np.concatenate([np.zeros(1 + len(parts[0])), *parts])
+        x, log_weights, _ = self.loop.state
+        return np.concatenate([np.zeros(1 + x.shape[0]), log_weights.numpy(), x.numpy().ravel()])
 
 
 def _unpack(sampler: Sampler, row: tf.Tensor) -> tuple[Cloud, tf.Tensor]:

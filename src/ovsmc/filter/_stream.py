@@ -41,11 +41,19 @@ class Recorder:
         for name, shape in self._shapes.items():
             stop = start + math.prod(shape)
             params[name], start = rows[:, start:stop].reshape(len(rows), *shape), stop
-        mean, std, ess = rows[:, 3 : 3 + dim], rows[:, 3 + dim : 3 + 2 * dim], rows[:, 3 + 2 * dim]
-        counts = (int(total) for total in totals[1:])
         return History(
-            params, mean, std, ess, rows[:, 0], float(totals[0]), *counts, labels, self._learned
-        )  # type: ignore[call-arg, arg-type]
+            params,
+            mean=rows[:, 3 : 3 + dim],
+            std=rows[:, 3 + dim : 3 + 2 * dim],
+            ess=rows[:, 3 + 2 * dim],
+            log_predictive=rows[:, 0],
+            log_likelihood=float(totals[0]),
+            guarded_updates=int(totals[1]),
+            skipped_updates=int(totals[2]),
+            skipped_observations=int(totals[3]),
+            _labels=labels,
+            _learned=self._learned,
+        )
 
 
 def stream(
@@ -65,7 +73,8 @@ def stream(
 
     def take(values: np.ndarray) -> int:
         nonlocal done
-        with uninterrupted():  # Or the learner could be a chunk ahead of its history.
+        # Ctrl-C could leave the learner a chunk ahead of its history.
+        with nullcontext() if count == 1 else uninterrupted():
             rows = loop.advance(values, series.inputs[done : done + len(values)])
             thinned, place = rows[(lead - done) % thin :: thin], len(range(lead, done, thin))
             kept[place : place + len(thinned)] = thinned

@@ -17,6 +17,7 @@ import tensorflow as tf
 
 from ovsmc._errors import CheckpointError, OvsmcError
 from ovsmc._files import replacing
+from ovsmc._interrupts import uninterrupted
 from ovsmc.learners._engine import Engine
 from ovsmc.models._probe import probe
 
@@ -29,6 +30,11 @@ Path = str | PathLike[str]
 
 def save(learner: _OnlineLearner, path: Path, extra: Any = None) -> None:
     """`extra` is JSON that the command line keeps beside the learner."""
+    if learner._engine is None and learner.proposal._dims is not None:
+        raise CheckpointError(
+            "This learner has a trained proposal but has seen no data, so its shapes are not "
+            "known. Save it after its first observation."
+        )
     engine = learner._engine
     header = {
         "format": FORMAT,
@@ -98,11 +104,12 @@ def restore(learner: _OnlineLearner, path: Path) -> None:
 
     variables = _variables(learner, None if input_dim is None else engine)
     _check_arrays(variables, arrays, "", path)
-    if engine:
-        engine.reset(header["seed"])
-    for name, variable in variables.items():
-        variable.assign(arrays[name])
-    learner._engine, learner._seed = engine, header["seed"]
+    with uninterrupted():
+        if engine:
+            engine.reset(header["seed"])
+        for name, variable in variables.items():
+            variable.assign(arrays[name])
+        learner._engine, learner._seed = engine, header["seed"]
 
 
 def _read_arrays(archive: zipfile.ZipFile, path: Path) -> dict[str, np.ndarray]:

@@ -70,7 +70,9 @@ class OneStepScore:
         if not self._variables:
             return []
         if tf.executing_eagerly():  # Vectorizing would trace the model, and hide it from debuggers.
-            return _eager_jacobian(lambda: _log_joint(model, parents, x, observation), self._variables)
+            return _eager_jacobian(
+                lambda: _log_joint(model, parents, x, observation), self._variables
+            )
 
         def one(rows: list[tf.Tensor]) -> list[tf.Tensor]:
             state, *before = (row[None] for row in rows)
@@ -89,8 +91,8 @@ class SmoothedScore(OneStepScore):
         count = sum(v.shape.num_elements() for v in model._variables(trainable=True).values())
         if size * count > MAX_SCORE_VALUES:
             raise UsageError(
-                f"The smoothed score keeps {size:,} particles × {count:,} parameters, which is past "
-                f"the limit of {MAX_SCORE_VALUES:,}. Use OVSMC, or fewer particles."
+                f"The smoothed score keeps {size:,} particles × {count:,} parameters, which is "
+                f"past the limit of {MAX_SCORE_VALUES:,}. Use OVSMC, or fewer particles."
             )
         require_markov(model, "The smoothed score", "Use OVSMC.")
 

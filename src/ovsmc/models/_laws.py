@@ -139,8 +139,11 @@ def draw_with_density(
         value = draw(law, shape, dtype, key)
         return value, log_density(law, value)
     noise = _random.normal(key, shape, law.dtype)
-    density = _sum_coordinates(gaussian.log_terms(noise))
-    return tf.cast(gaussian.colour(noise), dtype), tf.cast(density, dtype)
+    value = gaussian.colour(noise)
+    if not gaussian.correlated:
+        # The density of the rounded value, so that rounding cancels in a ratio of densities.
+        noise = tf.stop_gradient(gaussian.whiten(value))
+    return tf.cast(value, dtype), tf.cast(_sum_coordinates(gaussian.log_terms(noise)), dtype)
 
 
 def centre(law: Law) -> tf.Tensor | None:

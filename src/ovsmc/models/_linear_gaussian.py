@@ -98,7 +98,8 @@ class LinearGaussian(StateSpaceModel):
             # An A that learning has made unstable gets a wide law.
             return mean, self.Su._natural() / tf.sqrt(tf.maximum(1 - self.A._natural() ** 2, 1e-6))
         A, _, Su, _ = self._matrices()
-        return mean, tf.transpose(tf.linalg.cholesky(_stationary_covariance(A, Su)))
+        covariance = _stationary_covariance(A, tf.matmul(Su, Su, transpose_a=True))
+        return mean, tf.transpose(tf.linalg.cholesky(covariance))
 
 
 def full_matrix(value: tf.Tensor, size: int) -> tf.Tensor:
@@ -106,15 +107,28 @@ def full_matrix(value: tf.Tensor, size: int) -> tf.Tensor:
     return value if value.shape.rank == 2 else value * tf.eye(size, dtype=value.dtype)
 
 
-def _stationary_covariance(A: tf.Tensor, Su: tf.Tensor) -> tf.Tensor:
-    """Sum 2¹⁸ terms of AᵏQAᵏᵀ by doubling, and stop early where an unstable A would overflow."""
-    covariance = tf.matmul(Su, Su, transpose_a=True)
-    for _ in range(18):
-        covariance += tf.matmul(A @ covariance, A, transpose_b=True)
-        A = A @ A
-        tame = (tf.abs(tf.linalg.trace(A)) < 2 * A.shape[0]) & (tf.reduce_max(tf.abs(A)) < 1e8)
-        A *= tf.cast(tame, A.dtype)
-    return covariance * (1 + 1e-12 * np.eye(A.shape[0]))
+@tf.custom_gradient
+def _stationary_covariance(A: tf.Tensor, Q: tf.Tensor) -> Any:
+    """Its gradient is the same sum transposed, which compiles far faster than autodiff's."""
+    covariance = _sum_of_powers(A, Q)
+
+    def backward(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        adjoint = _sum_of_powers(tf.transpose(A), upstream)
+        return (adjoint + tf.transpose(adjoint)) @ A @ covariance, adjoint
+
+    return covariance * (1 + 1e-12 * np.eye(A.shape[0])), backward
+
+
+def _sum_of_powers(A: tf.Tensor, Q: tf.Tensor) -> tf.Tensor:
+    """2²⁰ terms of AᵏQAᵏᵀ by doubling, or fewer where an unstable A would overflow."""
+
+    def double(i: tf.Tensor, A: tf.Tensor, total: tf.Tensor) -> Any:
+        square = A @ A
+        tame = (tf.abs(tf.linalg.trace(square)) < 2 * A.shape[0]) & (tf.norm(square) < 1e8)
+        total += tf.matmul(A @ total, A, transpose_b=True)
+        return i + 1, square * tf.cast(tame, A.dtype), total
+
+    return tf.while_loop(lambda i, A, _: (i < 20) & (tf.norm(A) > 1e-10), double, (0, A, Q))[2]
 
 
 def _apply(matrix: Parameter, x: tf.Tensor) -> tf.Tensor:

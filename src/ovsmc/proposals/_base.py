@@ -40,7 +40,7 @@ class Proposal(Component):
         return prior
 
     def transition(self, prior: Law, x: tf.Tensor, y: tf.Tensor) -> Law:
-        """A reparameterizable law of the next state, given `x`, `[particles, state_dim]`, and `y`."""
+        """The next state's reparameterizable law. `x` and a draw are `[particles, state_dim]`."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

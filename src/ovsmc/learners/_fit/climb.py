@@ -18,9 +18,10 @@ _TOLERANCE = 2.0  # A loss that noise may explain, in nats.
 
 def climb(problem: Problem, here: Evaluation) -> Evaluation:
     """Climb from `here`, with as many passes for each step as it has."""
-    stride, radius, best, idle = 1.0, 1.0, here.log_likelihood, 0
+    stride, radius, best, idle = 1.0, 1.0, here, 0
     for _ in range(_MAX_STEPS):
-        score, outer, reach = here.score, here.outer, problem.reach(here.theta)
+        score, reach = here.score, problem.reach(here.theta)
+        outer = here.outer + np.diag(0.25 / reach**2)  # So that a run to a bound comes to rest.
         full_slope = score @ _solve(outer, score)
         if full_slope < 0.5 * np.sqrt(len(score)) or idle == _PATIENCE:
             break
@@ -36,10 +37,10 @@ def climb(problem: Problem, here: Evaluation) -> Evaluation:
         stride = max(taken / np.clip(1 - there.score @ step / slope, 0.2, 3), min(stride, 1) / 3)
         here, radius = there, min(2 * radius, 1.0)
         problem.accept(here)
-        best, idle = (
-            (here.log_likelihood, 0) if here.log_likelihood > best + 0.2 else (best, idle + 1)
-        )
-    return here
+        gained = here.log_likelihood > best.log_likelihood + 0.2
+        best, idle = (here, 0) if gained else (best, idle + 1)
+    # Steps without a gain may have wandered far along a plateau.
+    return best if idle > 2 else here
 
 
 def bounded_step(curvature: np.ndarray, score: np.ndarray, limits: np.ndarray) -> np.ndarray:

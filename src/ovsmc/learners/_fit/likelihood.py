@@ -30,7 +30,8 @@ class Records:
 
     def __init__(self, records: Sequence[Series]) -> None:
         self.parts = records
-        self.values, self.inputs = (np.concatenate([r[i] for r in records]) for i in range(2))
+        self.values = np.concatenate([record.values for record in records])
+        self.inputs = np.concatenate([record.inputs for record in records])
         self._stops = np.cumsum([len(record.values) for record in records])
         self.steps = int(self._stops[-1])
         self.ends = np.isin(np.arange(1, self.steps + 1), self._stops)
@@ -93,8 +94,8 @@ class Likelihood(Engine):
         """`None` if some observation has no finite weight or gradient."""
         self.space.write(theta)
         self.loop.restart()
-        data = (np.concatenate([part] * passes) for part in (records.values, records.inputs))
-        rows = self.loop.advance_all(*data, ends=np.tile(records.ends, passes))
+        data = records.values, records.inputs, records.ends
+        rows = self.loop.advance_all(*(np.concatenate([part] * passes) for part in data))
         finite = np.isfinite(rows[:, -self.space.size :]).all(axis=1)
         if len(rows) < passes * records.steps or not finite.all():
             self.failure = int(np.append(finite, False).argmin()) % records.steps

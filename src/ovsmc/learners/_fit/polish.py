@@ -95,7 +95,7 @@ def _whiten(
     needs = variances / (2 * _HESSIAN_ERROR**2)  # Passes on each side, at one standard error.
     columns, errors = [], []
     for direction, need, variance in zip(basis.T, needs, variances, strict=True):
-        passes = int(np.clip(np.ceil(need / 0.25), 1, max(budget / 2 * need / needs.sum(), 1)))
+        passes = int(np.clip(np.ceil(2 * need), 1, max(budget / 2 * need / needs.sum(), 1)))
         # Wide enough to beat the noise, and no wider: the likelihood is not quadratic.
         width = np.clip(np.sqrt(need / passes), 0.5, 2.5)
         width /= max(1, 2 * width * np.max(np.abs(direction) / reach))
@@ -120,7 +120,7 @@ def _newton(
     theta, used, batch = here.theta, 0, max(passes // 6, 1)
     for _ in range(12):
         step = basis.T @ here.score
-        step = basis @ step * min(1, 3 / max(np.linalg.norm(step), 1e-9))
+        step = basis @ step * min(1, 3 / max(float(np.linalg.norm(step)), 1e-9))
         step /= max(1, np.max(np.abs(step) / problem.reach(theta)))
         used += here.passes
         theta = theta + step * here.passes / used

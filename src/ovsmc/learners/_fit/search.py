@@ -22,7 +22,10 @@ from ovsmc.models._probe import Shapes
 
 DEFAULT_PARTICLES = 2000
 MAX_PARAMETERS = 200
-_MOST_PARTICLES, _MOST_WORK = 32_000, 6e7  # Limits on adding particles; work is particles × steps.
+_MOST_PARTICLES, _MOST_WORK = (
+    32_000,
+    6e7,
+)  # Limits on adding particles; work is particles × steps × dimension.
 _POLISH_STEPS = 330_000  # Counted in steps and never in seconds, so that a seed repeats a fit.
 _SCAN_STEPS = 300
 _HOPELESS = 5  # A strain that more particles will not mend.
@@ -64,15 +67,17 @@ class _Search:
         self._use(fitter.size or DEFAULT_PARTICLES)
 
     def run(self) -> Fit:
-        steps = self._records.steps
+        steps, dim = self._records.steps, self._fitter.shapes.state_dim
         few, several = -(-1500 // steps), max(4, min(-(-8000 // steps), 80))
         self._begin(self._scan(), few)
         while True:
-            climb(self._problem, self._here)
+            theta = climb(self._problem, self._here).theta
             self._likelihood.set_proposal_rate(2e-3)
-            self._accept(self._must_evaluate(self._here.theta, several))
+            self._accept(self._must_evaluate(theta, several))
             strain, more = verdict.strain(self._here), 4 * self._size
-            affordable = more <= min(_MOST_PARTICLES, _MOST_WORK / steps) and not self._fitter.size
+            affordable = (
+                more <= min(_MOST_PARTICLES, _MOST_WORK / steps / dim) and not self._fitter.size
+            )
             if not (affordable and 0.8 < strain < _HOPELESS**2):
                 break
             self._use(more)
@@ -80,7 +85,7 @@ class _Search:
         if strain > _HOPELESS:
             return self._result(None)
         try:
-            budget = max(_POLISH_STEPS // steps * DEFAULT_PARTICLES // self._size, 24)
+            budget = max(_POLISH_STEPS // (steps * dim) * DEFAULT_PARTICLES // self._size, 24)
             return self._result(polish(self._problem, self._here, min(budget, 1000)))
         except Lost:
             self._accept(self._must_evaluate(self._here.theta, several))
@@ -138,7 +143,7 @@ class _Search:
         if peak is None and trouble is None:
             trouble = (
                 "Right beside the estimate, no particle can explain the observation at "
-                f"{self._records.describe(self._likelihood.failure)}. Give the emission wider tails."
+                f"{self._records.describe(self._likelihood.failure)}. Give it wider tails."
             )
         trouble = trouble or (verdict.search_trouble(peak) if peak else None)
         unknown = np.full((space.size, space.size), np.nan)
@@ -151,7 +156,7 @@ class _Search:
             listed = "; ".join(f"{name} is {reason}" for name, reason in notes.items())
             complaints.append(f"{listed}. Fix such a parameter at a value, or simplify the model.")
         fixed = {name: "fixed" for name, p in model._parameters().items() if not p.trainable}
-        # The likelihood is what a filter estimates without bias, so the passes average on its scale.
+        # A filter estimates the likelihood without bias, so the passes average on its scale.
         totals = here.terms.sum(axis=1)
         return Fit(
             model.params(),
