@@ -100,3 +100,16 @@ def test_workers_share_the_runs_and_finished_ones_are_kept(tmp_path):
     assert first["parent"] not in first["worker"]
     assert second["worker"] == [*first["worker"], second["parent"]]
     assert (second["square"], second["never"]) == ([4, 9, 16, 25], None)
+
+
+def test_real_data(quick):
+    short = {row["method"]: row["nats_short"] for row in quick("real_data")["table"]}
+    assert short["exact"] == 0
+    assert -0.01 < short["fit"] < 0.5
+    assert short["OVSMC"] > 0
+
+
+def test_interval_coverage(quick):
+    numbers = quick("interval_coverage")
+    assert numbers["records"] == 1
+    assert set(numbers["covered"]) == {"A", "Su", "Sv"}
