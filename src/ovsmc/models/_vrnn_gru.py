@@ -17,7 +17,7 @@ class GRU(Component):
     def __init__(self, rng: np.random.Generator, features: int, code: int, hidden: int) -> None:
         self.from_features = Dense(rng, features, 3 * hidden, 0.05, pace=0.15)
         self.from_code = Dense(rng, code, 3 * hidden, 0.5, pace=0.5)
-        # Update gates start with memories of 1 to 30 steps, to bridge the time that an object hides.
+        # Update gates start with memories of 1 to 30 steps, which outlast an occlusion.
         spans = np.geomspace(0.3, 30, hidden, dtype=np.float32)
         self.from_code.bias.assign(np.pad(-np.log(spans), (0, 2 * hidden)))
         blocks = [np.linalg.qr(rng.standard_normal((hidden, hidden)))[0] for _ in range(3)]
