@@ -30,6 +30,7 @@ class Peak:
     check: Evaluation  # Fresh passes at the estimate.
     covariance: np.ndarray  # Within the informative directions.
     hidden_variance: np.ndarray  # A lower bound on what the other directions would add.
+    flat: np.ndarray  # Whether the likelihood hardly falls on the way to a coordinate's bound.
     concave: bool
     settled: bool  # The curvature was measured near the estimate.
     shortfall: float  # The expected loss to Monte Carlo noise, in nats.
@@ -63,6 +64,7 @@ def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
         here,
         basis @ basis.T,
         hidden,
+        _flat_towards_bounds(problem, here, basis @ basis.T),
         concave,
         settled,
         shortfall=noise / 2 / used,
@@ -128,6 +130,21 @@ def _newton(
             break
         here = _evaluate(problem, theta, max(batch, (passes + 1 - used) // 8))
     return theta, used
+
+
+def _flat_towards_bounds(problem: Problem, here: Evaluation, covariance: np.ndarray) -> np.ndarray:
+    """Look along the profile of each loosely determined, constrained coordinate.
+
+    A maximum on the boundary leaves the search somewhere short of it, where the curvature alone
+    looks like that of an interior one.
+    """
+    looseness = np.sqrt(np.diag(covariance)) / (reach := problem.reach(here.theta))
+    flat = looseness > 1
+    for k in np.flatnonzero((looseness > 0.2) & ~flat):
+        step = 1.5 * reach[k] * covariance[k] / covariance[k, k]
+        ends = (problem.evaluate(here.theta + sign * step, here.passes // 2) for sign in (-1, 1))
+        flat[k] = any(end and end.log_likelihood > here.log_likelihood - 0.8 for end in ends)
+    return flat
 
 
 def _evaluate(problem: Problem, theta: np.ndarray, passes: int) -> Evaluation:

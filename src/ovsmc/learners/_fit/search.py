@@ -132,12 +132,14 @@ class _Search:
 
     def _accept(self, here: Evaluation) -> None:
         self._here, model = here, self._fitter.model
+        self._history = self._likelihood.history(self._records)
         learned = {k: p.numpy() for k, p in model._parameters().items() if p.trainable}
         self._trace.append(entries(learned) | {"log_likelihood": here.log_likelihood})
         self._bar.set_postfix_str(f"log-likelihood {here.log_likelihood:.1f}", refresh=False)
 
     def _result(self, peak: Peak | None) -> Fit:
         here, model, space = self._here, self._fitter.model, self._fitter.space
+        space.write(here.theta)
         trouble = verdict.particle_trouble(here, self._size, self._records.describe)
         weak = verdict.weak_coordinates(peak, space.reach(here.theta)) if peak else []
         if peak is None and trouble is None:
@@ -165,7 +167,7 @@ class _Search:
             float(np.sqrt(here.log_likelihood_noise / here.passes)),
             not complaints,
             "Not converged: " + " ".join(complaints) if complaints else "Converged.",
-            self._likelihood.history(self._records),
+            self._history,
             pd.DataFrame(self._trace).rename_axis("iteration"),
             notes | fixed,
         )

@@ -30,7 +30,7 @@ def weak_coordinates(peak: Peak, reach: np.ndarray) -> list[str | None]:
     return [
         (BOUNDARY if bounded[k] and alone[k] < 1 else UNIDENTIFIED)
         if peak.hidden_variance[k] > variance[k]
-        else (BOUNDARY if variance[k] > reach[k] ** 2 else None)
+        else (BOUNDARY if peak.flat[k] else None)
         for k in range(len(reach))
     ]
 
