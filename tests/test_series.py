@@ -43,3 +43,8 @@ def test_every_container_and_mark_of_a_gap_reads_alike(y):
 def test_bad_data_are_refused_with_the_cause(y, inputs, cause):
     with pytest.raises(DataError, match=cause):
         as_series(y, inputs, np.float32)
+
+
+def test_timestamps_that_float32_would_round_are_warned_of():
+    with pytest.warns(UserWarning, match="subtract an origin"):
+        as_series([1, 2], [1_700_000_001, 1_700_000_002], np.float32)

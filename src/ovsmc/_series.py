@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,6 +51,14 @@ def as_inputs(inputs: Any, steps: int, dtype: Any) -> np.ndarray:
     if np.isnan(rows).any():
         row = np.isnan(rows).any(axis=1).argmax()
         raise DataError(f"The inputs hold NaN in row {row}. Only observations may be missing.")
+    if np.abs(rows).max() > 2**24:
+        given = _as_numbers(inputs, "inputs").reshape(rows.shape)
+        if ((given == np.round(given)) & (given != rows)).any():
+            warnings.warn(
+                "float32 rounds whole numbers as large as these inputs. If they are times, "
+                "subtract an origin, or give the model dtype='float64'.",
+                stacklevel=2,
+            )
     return rows
 
 

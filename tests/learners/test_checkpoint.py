@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tensorflow_probability as tfp
 
 import ovsmc
 from ovsmc.models import LinearGaussian, StochasticVolatility
@@ -118,3 +119,22 @@ def test_a_learner_that_has_seen_nothing_can_be_saved(tmp_path):
     assert (learner.steps, learner.model.params()["beta"]) == (0, pytest.approx(7))
     with pytest.raises(ovsmc.CheckpointError, match="Cannot write"):
         learner.save(tmp_path / "no" / "a")
+
+
+def test_a_refusal_leaves_a_new_learner_new(tmp_path):
+    learner = make(proposal=ovsmc.proposals.ResidualMLP(3))
+    with pytest.raises(ovsmc.CheckpointError, match="proposal/_shift"):
+        learner.restore(RELEASED / "v1-rml.ckpt")
+    learner.save(tmp_path / "a")
+    assert learner.proposal._variables() == {}
+
+
+def test_other_bounds_on_a_parameter_are_another_model(tmp_path):
+    def bounded(high):
+        model = StochasticVolatility()
+        model.beta = ovsmc.Parameter(0.5, tfp.bijectors.Sigmoid(0.0, high))
+        return make(model=model)
+
+    bounded(1.0).save(tmp_path / "a")
+    with pytest.raises(ovsmc.CheckpointError, match="constraints"):
+        bounded(10.0).restore(tmp_path / "a")

@@ -52,6 +52,7 @@ def test_a_multivariate_normal_has_exact_marginals(root):
         lambda p: tfd.Poisson(p),
         lambda p: tfd.Uniform(p, 2 * p),
         lambda p: tfd.Dirichlet(p),
+        lambda p: tfd.MixtureSameFamily(tfd.Categorical(p), tfd.LogNormal(p, p)),
     ],
 )
 def test_a_missing_value_has_zero_density_and_zero_gradient(make):
@@ -72,3 +73,18 @@ def test_adjusting_moves_a_law_in_units_of_its_own_scale():
     ]:
         found = _laws.log_density(_laws.adjust(law, shift, log_stretch), x)
         np.testing.assert_allclose(found, truth.logpdf(1.3), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("law", "inside", "outside"),
+    [
+        (tfd.Bernoulli(0.3), 1, [-1, 2]),
+        (tfd.Poisson(2.0), 3, [-1, 0.5]),
+        (tfd.NegativeBinomial(2.0, 0.1), 0, [-0.2, 1.5]),
+        (tfd.Categorical([0.1, 0.2]), 1, [2, 0.5]),
+        (tfd.Exponential(2.0), 0.5, [-1, -1e-3]),
+    ],
+)
+def test_there_is_no_density_outside_the_support(law, inside, outside):
+    found = _laws.log_density(law, tf.constant([inside, *outside], tf.float32)[:, None])
+    np.testing.assert_allclose(found, [law.log_prob(inside), -np.inf, -np.inf], 1e-6)

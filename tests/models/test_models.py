@@ -95,6 +95,9 @@ def model_with(**methods):
         ({"transition": lambda s, x: tfd.Normal(x if x[0, 0] > 0 else -x, 1.0)}, "tf.where"),
         ({"transition": lambda s, x: tfd.Normal(x * tf.constant(np.ones(2)), 1.0)}, "Dtypes"),
         ({"transition": lambda s, x, inputs: tfd.Normal(x, 1.0)}, "needs inputs"),
+        ({"transition": lambda s, x: tfd.Normal(x, [s.a, s.a])}, "tf.stack"),
+        ({"transition": lambda s, x: tfd.Normal(tf.cast(x, tf.float64), s.a)}, "Dtypes"),
+        ({"emission": lambda s, x: tfd.Categorical(x)}, r"logits\[:, None, :\]"),
     ],
 )
 def test_a_mistake_in_a_model_says_what_to_change(methods, advice):

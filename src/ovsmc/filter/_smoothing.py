@@ -24,6 +24,7 @@ from ovsmc.filter._resampling import systematic
 from ovsmc.filter._step import Cloud, Observation, Sampler
 from ovsmc.filter._stream import unexplained
 from ovsmc.models import StateSpaceModel
+from ovsmc.models._audit import audit
 from ovsmc.models._base import Memory
 from ovsmc.proposals import Proposal
 
@@ -84,6 +85,7 @@ def smooth(
     seed = _random.resolve_seed(seed)
     sampler, series = prepare(model, y, inputs, proposal, num_particles, "systematic", 1.0, seed)
     require_markov(model, "smooth", "Use particle_filter.")
+    audit(model, sampler.shapes, series.inputs[-1], learning=False)
     forward, steps = _Forward(sampler, series, seed), len(series.values)
     stretch = int(np.clip(2**24 // forward.width, 1, _STRETCH))
     starts = range(0, steps, stretch)

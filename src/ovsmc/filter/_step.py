@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from ovsmc import _random
+from ovsmc._errors import UsageError
 from ovsmc.filter._resampling import Scheme, effective_share
 from ovsmc.models import StateSpaceModel, _laws
 from ovsmc.models._base import Memory
@@ -124,10 +125,16 @@ class Sampler:
         shape, dtype = [self.size, self.shapes.state_dim], self.model.dtype
         blind = _laws.draw(prior, shape, dtype, key)
         if proposed is prior:
-            return blind, 0.0
+            return blind, _laws.log_finite(blind)
+        if _laws.is_discrete(prior) and not _laws.is_discrete(proposed):
+            raise UsageError(
+                f"The state is discrete, but {type(self.proposal).__name__} proposes continuous "
+                "values. Use proposals.Bootstrap()."
+            )
         x, log_proposal = _laws.draw_with_density(proposed, shape, dtype, key)
         x = tf.where(present, x, blind)
-        return x, tf.where(present, _laws.log_density(prior, x) - log_proposal, 0)
+        log_prior = _laws.log_density(prior, x)
+        return x, tf.where(present | tf.math.is_nan(log_prior), log_prior - log_proposal, 0)
 
     def _prediction(self, prior: Any, observation: Observation, recalled: Any) -> tf.Tensor:
         """A stand-in for missing coordinates that leaves the particles where they are expected."""

@@ -83,6 +83,15 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def restore(learner: _OnlineLearner, path: Path) -> None:
     """Check everything first, so that a refusal changes nothing."""
+    proposal = dict(vars(learner.proposal))  # The checks may have to build it.
+    try:
+        _restore(learner, path)
+    except CheckpointError:
+        learner.proposal.__dict__ = proposal
+        raise
+
+
+def _restore(learner: _OnlineLearner, path: Path) -> None:
     header, arrays = read(path)
     for name, here in _describe(learner).items():
         if (there := header["learner"].get(name)) != here:
@@ -137,7 +146,9 @@ def _describe(learner: _OnlineLearner) -> dict[str, Any]:
         "method": type(learner).__name__,
         "model": type(settings.model).__name__,
         "dtype": settings.model.dtype.name,
-        "constraints": {name: parameter._constraint.name for name, parameter in parameters},
+        "constraints": {
+            name: parameter._constraint.signature(parameter._free) for name, parameter in parameters
+        },
         "learned": [name for name, parameter in parameters if parameter.trainable],
         "proposal": type(settings.proposal).__name__,
         "num_particles": settings.num_particles,

@@ -19,6 +19,7 @@ from ovsmc.learners._engine import Engine, Settings
 from ovsmc.learners._forecast import Forecast, Forecaster
 from ovsmc.learners._scores import OneStepScore, SmoothedScore
 from ovsmc.models import StateSpaceModel
+from ovsmc.models._audit import audit
 from ovsmc.proposals import Proposal, ResidualMLP
 
 
@@ -183,6 +184,7 @@ class _OnlineLearner:
             shapes = examine(
                 self.model, series, settings.largest_cloud, traced=settings.jit_compile
             )
+            audit(self.model, shapes, series.inputs[-1], learning=True)
             self._engine = Engine(settings, shapes, self._seed)
         else:
             check_series(series, self._engine.sampler.shapes)

@@ -35,6 +35,10 @@ class Constraint:
         """How far each free value can move before the map's slope has changed much."""
         return np.full(free.shape, np.inf)
 
+    def signature(self, free: tf.Variable) -> str:
+        """What a checkpoint records, so that its free values are read through the same map."""
+        return self.name
+
 
 class _Exponential(Constraint):
     def reach(self, free: np.ndarray) -> np.ndarray:
@@ -128,6 +132,10 @@ class Bijected(Constraint):
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
         return self._bijector.inverse(tf.constant(value, self._dtype)).numpy().astype(float)
+
+    def signature(self, free: tf.Variable) -> str:
+        sums = (np.sum(self.forward(tf.zeros_like(free) + at)) for at in (0.0, 1.0))
+        return "{} through {:.4g} and {:.4g}".format(self.name, *sums)
 
     def reach(self, free: np.ndarray) -> np.ndarray:
         if self._bounds is None:

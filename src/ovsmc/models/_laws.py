@@ -14,6 +14,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from ovsmc import _random
+from ovsmc.models import _support
 
 tfd = tfp.distributions
 Law = Any
@@ -87,6 +88,21 @@ def has_marginals(law: Law) -> bool:
     return _unwrap(law).event_shape.rank == 0 or as_gaussian(law) is not None
 
 
+def is_discrete(law: Law) -> bool:
+    return isinstance(_unwrap(law), _support.DISCRETE)
+
+
+def edges(law: Law) -> list[tf.Tensor]:
+    """The bounds of a uniform or truncated law."""
+    bounds = (getattr(_unwrap(law), name, None) for name in ("low", "high"))
+    return [tf.convert_to_tensor(bound) for bound in bounds if bound is not None]
+
+
+def log_finite(value: tf.Tensor) -> tf.Tensor:
+    """Zero for each row that is finite, and otherwise -inf or NaN."""
+    return _sum_coordinates(tf.where(tf.math.is_finite(value), tf.zeros_like(value), -math.inf))
+
+
 def log_density(law: Law, value: tf.Tensor, observed: tf.Tensor | None = None) -> tf.Tensor:
     """The log-density of each row of `value`, over the `observed` coordinates."""
     dtype, rank = value.dtype, value.shape.rank
@@ -101,9 +117,13 @@ def log_density(law: Law, value: tf.Tensor, observed: tf.Tensor | None = None) -
             value = tf.where(observed, value, tf.stop_gradient(gaussian.loc))
         terms = gaussian.log_terms(gaussian.whiten(value))
     else:
-        if observed is not None:
-            value = tf.where(observed, value, _inside_support(law, value))
+        inside = _support.contains(law, value)
+        for usable in (observed, inside):
+            if usable is not None:
+                value = tf.where(usable, value, _support.interior_point(law, value))
         terms = law.log_prob(tf.identity(value))  # A fresh tensor misses the bijectors' caches.
+        if inside is not None:
+            terms = tf.where(inside, terms, -math.inf)
     if observed is not None:
         mask = observed if terms.shape.rank == rank else tf.reduce_all(observed)
         terms = tf.where(mask, terms, tf.zeros([], terms.dtype))
@@ -206,19 +226,6 @@ def _student_noise(df: Any, shape: Sequence[int], dtype: tf.DType, key: tf.Tenso
     """Bailey's (1994) polar form, which needs no rejection loop."""
     radius, angle = (_random.uniform(_random.split(key, i), shape, dtype) for i in range(2))
     return tf.sqrt(df * tf.math.expm1(-2 / df * tf.math.log(radius))) * tf.cos(math.pi * angle)
-
-
-def _inside_support(law: Law, like: tf.Tensor) -> tf.Tensor:
-    if isinstance(law, tfd.Dirichlet):  # TFP 0.25's bijector for it fails under NumPy 2.4.
-        return tf.ones_like(like) / like.shape[-1]
-    try:
-        bijector = law.experimental_default_event_space_bijector()
-    except NotImplementedError:
-        bijector = None
-    if bijector is None:  # A discrete law.
-        return tf.zeros_like(like)
-    origin = tf.zeros(bijector.inverse_event_shape(like.shape), like.dtype)
-    return tf.stop_gradient(bijector.forward(origin))
 
 
 def _sum_coordinates(terms: tf.Tensor) -> tf.Tensor:

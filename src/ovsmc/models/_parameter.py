@@ -61,6 +61,11 @@ class Parameter(tf.Module):
 
     def numpy(self) -> Any:
         """The current value: a float, or a float64 array of the shape that was given."""
+        if not tf.executing_eagerly():
+            raise TypeError(
+                "a Parameter has no NumPy value inside a compiled method. Join parameters with "
+                "tf.stack([...]), not with a plain list."
+            )
         value = self._natural().numpy()
         return value if self._start.ndim else float(value)
 

@@ -24,16 +24,20 @@ _NUMPY = (
 _BRANCH = "A Python `if`, `and` or `or` cannot branch on a tensor. Use tf.where(condition, a, b)."
 _DTYPE = (
     "Dtypes are mixed. Write constants as Python numbers or tf.constant(value, self.dtype), or "
-    "call super().__init__(dtype='float64') to compute in float64."
+    "call super().__init__(dtype='float64') to compute in float64. A Keras layer in a float64 "
+    "model needs dtype='float64' too."
 )
+_LIST = "Join parameters with tf.stack([...]), not with a plain list."
 _HINTS = {
     "as a Python `bool`": _BRANCH,
     "truth value": _BRANCH,
-    "numpy": _NUMPY,
     "ufunc": _NUMPY,
-    "must be real number": _NUMPY,
+    "'Parameter' has no len": _LIST,
+    "mixed types": _LIST,
     "float64": _DTYPE,
     "double": _DTYPE,
+    "numpy": _NUMPY,
+    "must be real number": _NUMPY,
     "singleton variables": "Create variables and layers in __init__, not in this method.",
 }
 
@@ -129,7 +133,8 @@ def check_shape(law: Any, wanted: list[int], owner: Any, method: str) -> None:
     else:
         advice = (
             f"It must be {show(wanted)}. The state x is [particles, state_dim], with state_dim "
-            "set by initial(); take a coordinate as x[:, :1], not x[:, 0]."
+            "set by initial(); take a coordinate as x[:, :1], not x[:, 0]. Give a Categorical or "
+            "a mixture its parameters as logits[:, None, :]."
         )
     raise UsageError(
         f"{type(owner).__name__}.{method} returns a distribution of shape {show(shape)}. {advice}"

@@ -15,6 +15,7 @@ from ovsmc.learners._fit.likelihood import Records
 from ovsmc.learners._fit.result import Fit
 from ovsmc.learners._fit.search import DEFAULT_PARTICLES, Fitter
 from ovsmc.models import StateSpaceModel
+from ovsmc.models._audit import audit
 from ovsmc.models._probe import Shapes
 
 
@@ -52,6 +53,7 @@ def fit(
     seed = _random.resolve_seed(seed)
     parts = _as_records(y, records, inputs, model.dtype.as_numpy_dtype)
     shapes = examine(model, parts[0], size or DEFAULT_PARTICLES)
+    audit(model, shapes, parts[0].inputs[-1], learning=True)
     with progress_bar(progress, None, "passes", "fit") as bar:
         result = Fitter(model, shapes, size)(checked_records(parts, shapes), seed, bar)
     if not result.converged:

@@ -28,7 +28,10 @@ def scan(
     axes = [(k, sign) for k in np.flatnonzero(units(theta)) for sign in (1, -1)]
     for _ in range(_ROUNDS):
         steps = np.diag(units(theta))
-        moves = {(k, sign): _along(value, theta, level, sign * steps[k], least_gain / 3) for k, sign in axes}
+        moves = {
+            (k, sign): _along(value, theta, level, sign * steps[k], least_gain / 3)
+            for k, sign in axes
+        }
         gainers = [axis for axis, move in moves.items() if move[0] > level + least_gain]
         if not gainers:
             break
