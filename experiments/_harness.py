@@ -25,6 +25,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +90,18 @@ class Experiment:
         runs = [_load(path) for *_, path in jobs]
         self._cpu_seconds += sum(float(run["cpu_seconds"]) for run in runs)
         return runs
+
+    def grid(
+        self, function: Callable[..., Mapping[str, Any]], shared: Mapping[str, Any], **axes: Any
+    ) -> dict[tuple, list[Run]]:
+        """`map` over every combination of the axes' values, each with `run` = 0, 1, ..."""
+        cases, count = list(product(*axes.values())), self.runs
+        settings = [
+            {**shared, **dict(zip(axes, case, strict=True)), "run": run}
+            for case, run in product(cases, range(count))
+        ]
+        runs = self.map(function, settings)
+        return {case: runs[i * count : (i + 1) * count] for i, case in enumerate(cases)}
 
     def save_figure(self, figure: Figure, part: str | None = None) -> None:
         """Write `<name>.png`, or `<name>_<part>.png`, with a palette to keep it small."""

@@ -4,7 +4,6 @@ Draws each sweep's evidence lower bound (ELBO) beside the exact log-likelihood.
 """
 
 from functools import cache
-from itertools import product
 
 import numpy as np
 from _harness import Experiment, stack, subplots
@@ -95,13 +94,7 @@ def summarize(runs, exact):
 def main():
     experiment = Experiment("batch_elbo", __doc__, runs=(5, 1))
     shared = {"sweeps": 100 if experiment.quick else 1000, "seed": experiment.seed}
-    cases, count = list(product(COLORS, KINDS, RATES)), experiment.runs
-    settings = [
-        shared | {"method": method, "kind": kind, "rate": rate, "run": run}
-        for (method, kind, rate), run in product(cases, range(count))
-    ]
-    runs = experiment.map(learn, settings)
-    results = {case: runs[i * count : (i + 1) * count] for i, case in enumerate(cases)}
+    results = experiment.grid(learn, shared, method=COLORS, kind=KINDS, rate=RATES)
 
     records = {kind: make_record(kind, experiment.seed) for kind in KINDS}
     exact = {
@@ -112,7 +105,7 @@ def main():
         f"{method}, {kind}, {rate:g}": summarize(runs, exact[kind])
         for (method, kind, rate), runs in results.items()
     }
-    experiment.save_numbers(shared | {"runs": count, "kalman": exact} | numbers)
+    experiment.save_numbers(shared | {"runs": experiment.runs, "kalman": exact} | numbers)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ The model is the one-dimensional linear Gaussian one. Its A changes, and is all 
 """
 
 from functools import cache
-from itertools import product
 
 import numpy as np
 from _harness import Experiment, stack, subplots
@@ -83,13 +82,7 @@ def main():
     experiment = Experiment("drift", __doc__, runs=(10, 2))
     particles, steps = (100, 2000) if experiment.quick else (1000, 20_000)
     shared = {"particles": particles, "steps": steps, "seed": experiment.seed}
-    cases, count = list(product(METHODS, CHANGES, RATES)), experiment.runs
-    settings = [
-        shared | {"method": method, "change": change, "rate": rate, "run": run}
-        for (method, change, rate), run in product(cases, range(count))
-    ]
-    runs = experiment.map(follow, settings)
-    results = {case: runs[i * count : (i + 1) * count] for i, case in enumerate(cases)}
+    results = experiment.grid(follow, shared, method=METHODS, change=CHANGES, rate=RATES)
 
     times = np.arange(1, POINTS + 1) * (steps // POINTS)
     truths = {change: true_path(change, steps)[times - 1] for change in CHANGES}
@@ -98,7 +91,7 @@ def main():
         f"{method}, {change}, {rate:g}": summarize(runs, change, truths[change], times)
         for (method, change, rate), runs in results.items()
     }
-    experiment.save_numbers(shared | {"runs": count} | numbers)
+    experiment.save_numbers(shared | {"runs": experiment.runs} | numbers)
 
 
 if __name__ == "__main__":
