@@ -21,8 +21,10 @@ class Compiled:
         self._concrete: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if not all(isinstance(argument, tf.Tensor) for argument in arguments):
-            arguments = tf.nest.map_structure(tf.convert_to_tensor, arguments)
+        if self._concrete is not None and all(isinstance(a, tf.Tensor) for a in arguments):
+            # The public call matches the signature again, which costs a sixth of an update.
+            return self._concrete._call_flat(list(arguments), self._concrete.captured_inputs)
+        arguments = tf.nest.map_structure(tf.convert_to_tensor, arguments)
         if self._concrete is not None:
             return self._concrete(*arguments)
         traced = tf.function(self._function, jit_compile=self._jit, autograph=False)

@@ -182,7 +182,11 @@ def weighted_mean(weights: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
     """The mean of `[particles, width]` values. Those of weight zero may be NaN."""
     if values.shape[1] == 1:  # XLA sums a column ten times more slowly than a vector.
         return tf.reduce_sum(weights * tf.where(weights > 0, values[:, 0], 0), keepdims=True)
-    return (weights[None] @ tf.where(weights[:, None] > 0, values, 0))[0]
+    # Narrow rows leave vector registers half empty, so several are laid side by side.
+    terms = tf.where(weights[:, None] > 0, weights[:, None] * values, 0)
+    wide = tf.reshape(terms, [-1, math.gcd(weights.shape[0], 8) * values.shape[1]])
+    sums = tf.ones([1, wide.shape[0]], wide.dtype) @ wide
+    return tf.reduce_sum(tf.reshape(sums, [-1, values.shape[1]]), axis=0)
 
 
 def summarize(step: Step) -> list[tf.Tensor]:
