@@ -75,7 +75,7 @@ def draw_frames(videos):
 
 def save_animation(videos, path):
     """The video beside its samples, whose borders turn red when they run free."""
-    greys, images = 16, []
+    greys, images = 17, []  # An odd count has a level for the occluder.
     palette = [*np.repeat(np.linspace(0, 255, greys).astype(int), 3), 214, 39, 40]
     for t in range(videos.shape[1]):
         levels = np.rint(tile(videos[None, :, t]) * (greys - 1)).astype(np.uint8)
@@ -94,7 +94,7 @@ def draw_curve(log, scores):
     curve.axhline(scores["ceiling"], color="k", ls="--", lw=1, label="ceiling")
     curve.axhline(scores["mean_frame"], color="k", ls=":", lw=1, label="mean frame")
     curve.set(xlabel="frames", ylabel="log-likelihood per frame")
-    curve.legend(loc="center right")
+    curve.legend(loc="lower right", ncols=2, fontsize="small")
     memory.plot(log["frames"], log["peak_megabytes"])
     memory.set(xlabel="frames", ylabel="peak memory (MB)")
     memory.set_ylim(0, 1.2 * log["peak_megabytes"].max())
