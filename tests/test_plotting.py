@@ -11,6 +11,7 @@ import pytest
 from matplotlib.dates import num2date
 
 from ovsmc import plotting
+from ovsmc._tables import entries
 from ovsmc.filter._history import History
 
 
@@ -42,7 +43,7 @@ def history(steps=30, dim=1, shapes=None, index=None):
 
 
 def fitted(values, errors):
-    names = plotting.entries(values)
+    names = entries(values)
     trace = {name: value + 0.5 ** np.arange(9) for name, value in names.items()}
     trace["log_likelihood"] = -100 - 0.25 ** np.arange(9)
     return SimpleNamespace(params=values, standard_errors=errors, trace=pd.DataFrame(trace))

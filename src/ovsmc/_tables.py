@@ -1,8 +1,9 @@
-"""Name the entries of array-valued results, for tables and legends."""
+"""Array-valued results as the named columns of a table, and back."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,6 +20,15 @@ def flatten(arrays: Mapping[str, np.ndarray], *, squeeze: bool = False) -> dict[
             label = name if plain else f"{name}[{','.join(map(str, place))}]"
             columns[label] = array[(slice(None), *place)]
     return columns
+
+
+def unflatten(columns: np.ndarray, shapes: Mapping[str, Sequence[int]]) -> dict[str, np.ndarray]:
+    """Read `[rows, *shape]` arrays off the first columns of a table, in order."""
+    arrays, start = {}, 0
+    for name, shape in shapes.items():
+        stop = start + math.prod(shape)
+        arrays[name], start = columns[:, start:stop].reshape(len(columns), *shape), stop
+    return arrays
 
 
 def entries(values: Mapping[str, object]) -> dict[str, float]:

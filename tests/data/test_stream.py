@@ -44,12 +44,12 @@ def test_the_layout_makes_no_difference(text, labels):
     np.testing.assert_array_equal(values, [[np.nan], [1.5], [-2]])
 
 
-def test_returns_are_those_of_the_file_reader(tmp_path):
+def test_chosen_columns_are_those_of_the_file_reader(tmp_path):
     text = "Date,a,b\n2024-01-02,NA,5\n2024-01-03,2,NA\n2024-01-04,NA,6\n2024-01-05,3,7\n"
     path = tmp_path / "prices.csv"
     path.write_text(text)
-    expected = read_series(path, ["B", "a"], log_returns=True)
-    labels, values = read(text, ["B", "a"], log_returns=True)
+    expected = read_series(path, ["B", "a"])
+    labels, values = read(text, ["B", "a"])
     assert labels == list(expected.index.strftime("%Y-%m-%d"))
     np.testing.assert_array_equal(values, expected)
 
@@ -80,7 +80,6 @@ def test_whatever_is_passed_over_or_assumed_is_noted(text, expected, said):
         ("y\n1\nabc\n", "Line 3: 'abc'"),
         ("y\n1\nno data\n2\n", "Line 3: 'no data'"),
         ("y\n1\ninf\n", "Line 3: 'inf'"),
-        ("y\n1\n0\n", "Line 3: 0 .* positive price"),
         ("1.5\n2,5\n", "Line 2: '2,5' .*--decimal"),
         ("a,b\n1,2\n", "numeric columns: 'a', 'b'"),
         ("2024-01-02,1\n2024-01-03,1,2\n", "Line 2 has 3 cell"),
@@ -93,7 +92,7 @@ def test_whatever_is_passed_over_or_assumed_is_noted(text, expected, said):
 )
 def test_a_fault_is_named(text, said):
     with pytest.raises(DataError, match=said):
-        read(text, log_returns=True)
+        read(text)
 
 
 def test_decimal_settles_a_bare_column_with_commas():

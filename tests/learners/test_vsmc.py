@@ -9,7 +9,7 @@ import ovsmc
 from ovsmc import _random
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Observation, Sampler
-from ovsmc.learners import _vsmc
+from ovsmc.learners import _sweep_engine
 from ovsmc.learners._algorithm import divide_variables
 from ovsmc.learners._ascent import pack, unpack
 from ovsmc.learners._sweep import sweep
@@ -168,7 +168,7 @@ def test_cutting_a_run_changes_nothing_and_nothing_is_traced_again(learner, monk
     y, other = (simulate(30, 0.2, np.random.default_rng(seed)) for seed in (1, 2))
     learner.reset(seed=1)
     whole = learner.run(y, sweeps=10).elbo
-    monkeypatch.setattr(_vsmc, "sweep", None)
+    monkeypatch.setattr(_sweep_engine, "sweep", None)
     learner.run(other, sweeps=2)
     learner.reset()
     parts = [learner.run(y, sweeps=count).elbo for count in (3, 7)]

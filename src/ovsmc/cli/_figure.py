@@ -13,8 +13,20 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ovsmc import plotting
+from ovsmc._drawing.panels import (
+    MOST_BANDS,
+    MOST_PANELS,
+    Z95,
+    draw_bands,
+    draw_learning,
+    draw_states,
+    learning_curves,
+    legend,
+    make_panels,
+)
+from ovsmc._drawing.timeline import Timeline, plain
 from ovsmc._files import replacing
+from ovsmc._tables import entries, unflatten
 from ovsmc.cli._sketch import Sketch
 from ovsmc.filter._history import History
 
@@ -39,26 +51,26 @@ def learning_figure(
     title: str, data: Data, history: History, volatility: bool, fitted: dict[str, Any] | None = None
 ) -> Figure:
     """`fitted` values are drawn across their learning curves."""
-    curves = plotting._learning_curves(history)
+    curves = learning_curves(history)
     heights = [1.7, 2.0, *[1.15] * (len(curves) + 1)]
-    figure, panels = plotting._panels(_blank(title, sum(heights)), heights)
+    figure, panels = make_panels(_blank(title, sum(heights)), heights)
     time = _draw_filter(panels[:2], data, history, volatility)
-    plotting._draw_learning(panels[2:], time, curves, history.ess)
+    draw_learning(panels[2:], time, curves, history.ess)
     if fitted:
         for panel, name in zip(panels[2:-1], curves, strict=True):
             best = panel.axhline(fitted[name], color="C1", linestyle="--", linewidth=1)
             if panel is panels[2]:
-                plotting._legend(panel, {"streaming": panel.lines[0], "maximum likelihood": best})
+                legend(panel, {"streaming": panel.lines[0], "maximum likelihood": best})
     time.label(panels)
     return figure
 
 
 def fit_figure(title: str, data: Data, result: Any, volatility: bool) -> Figure:
-    heights = [4.0, 1.3 * min(result.trace.shape[1], plotting._MOST_PANELS + 1) + 0.4]
+    heights = [4.0, 1.3 * min(result.trace.shape[1], MOST_PANELS + 1) + 0.4]
     figure = _blank(title, sum(heights))
     grid = figure.add_gridspec(2, height_ratios=heights)
     upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    panels = plotting._panels(upper, [1.7, 2.0])[1]
+    panels = make_panels(upper, [1.7, 2.0])[1]
     _draw_filter(panels, data, result.history, volatility).label(panels)
     result.plot(lower)
     return figure
@@ -73,11 +85,8 @@ def unpack(
         index = index[steps]
     else:
         index = _from_labels(labels) if labels[-1] else pd.Index(steps, name="step")
-    params, parameters = {}, model._parameters()
-    for name, parameter in parameters.items():
-        columns, results = np.hsplit(results, [math.prod(parameter.shape)])
-        params[name] = columns.reshape(len(steps), *parameter.shape)
-    mean, std = np.hsplit(results[:, :-2], 2)
+    params, parameters = unflatten(results, model._parameter_shapes()), model._parameters()
+    mean, std = np.hsplit(results[:, len(entries(model.params())) : -2], 2)
     ess, log_predictive = results[:, -2:].T
     learned = tuple(name for name, parameter in parameters.items() if parameter.trainable)
     history = History(params, mean, std, ess, log_predictive, math.nan, 0, 0, 0, index, learned)
@@ -96,31 +105,29 @@ def save(figure: Figure, path: Path) -> None:
 
 def _blank(title: str, height: float) -> Figure:
     figure = Figure(figsize=(9, height + 1), layout="constrained")
-    figure.suptitle(plotting._plain(title))
+    figure.suptitle(plain(title))
     return figure
 
 
-def _draw_filter(
-    panels: Sequence[Any], data: Data, history: History, volatility: bool
-) -> plotting._Timeline:
-    (upper, lower), time = panels, plotting._Timeline(history.index)
+def _draw_filter(panels: Sequence[Any], data: Data, history: History, volatility: bool) -> Timeline:
+    (upper, lower), time = panels, Timeline(history.index)
     marks = {}
-    for i, name in enumerate(data.names[: plotting._MOST_BANDS]):
+    for i, name in enumerate(data.names[:MOST_BANDS]):
         style = {"color": f"C{i}", "linewidth": 0.6, "alpha": 1 if len(data.names) == 1 else 0.6}
         marks[name] = time.line(upper, data.low[:, i], highs=data.high[:, i], **style)
-    plotting._legend(upper, marks)
+    legend(upper, marks)
     upper.set_ylabel(data.unit)
     if volatility:
         beta = history.params["beta"].reshape(len(history), -1)
         middle, *band = (
-            (beta * np.exp((history.mean + z * history.std) / 2))[:, : plotting._MOST_BANDS]
-            for z in (0, -plotting._Z95, plotting._Z95)
+            (beta * np.exp((history.mean + z * history.std) / 2))[:, :MOST_BANDS]
+            for z in (0, -Z95, Z95)
         )
         dim = beta.shape[1]
-        plotting._draw_bands(lower, time, ("median", middle), {"95%": band}, "volatility", dim)
+        draw_bands(lower, time, ("median", middle), {"95%": band}, "volatility", dim)
         lower.set_ylim(bottom=0)
     else:
-        plotting._draw_states(lower, time, history.mean, history.std, "filtered state")
+        draw_states(lower, time, history.mean, history.std, "filtered state")
     return time
 
 

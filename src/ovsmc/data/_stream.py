@@ -7,23 +7,13 @@ that does not advance is an error here, where the file reader would sort.
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
-import numpy as np
-
 from ovsmc._errors import DataError
 from ovsmc.data import _limits
 from ovsmc.data._cells import Kind, kind_of, starts_like_number
-from ovsmc.data._columns import (
-    Columns,
-    as_names,
-    is_time_name,
-)
+from ovsmc.data._columns import Columns, as_names, is_time_name
 from ovsmc.data._layout import is_notice, is_pandas_header, note_passed_over
 from ovsmc.data._messages import quote
-from ovsmc.data._numbers import (
-    check_decimal,
-    check_price,
-    is_missing,
-)
+from ovsmc.data._numbers import check_decimal, is_missing
 from ovsmc.data._rows import SPACE, SPACES, Row, comment_text, hinted_separator, split
 from ovsmc.data._separator import find_separator
 from ovsmc.data._stream_parser import Clock, Observation, RowParser
@@ -39,7 +29,6 @@ def read_stream(
     source: Iterable[bytes] | Iterable[str],
     columns: Columns = None,
     *,
-    log_returns: bool = False,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -57,21 +46,11 @@ def read_stream(
     parser = RowParser(above, opening[-1], separator, wanted, decimal)
     clock = Clock(dayfirst)
     rows = chain(opening, (Row(number, split(line, separator)) for number, line in lines))
-    last_logs = None
     for row in _data_rows(rows, parser.kinds, labelled=parser.label is not None):
         label, values = parser.parse(row)
         if label is not None and parser.timed:
             clock.advance(label, row.line)
-        if not log_returns:
-            yield label, values
-            continue
-        for value, name in zip(values, parser.names, strict=True):
-            check_price(value, row.line, name)
-        logs = np.log(values)
-        if last_logs is not None:
-            yield label, 100 * (logs - last_logs)
-            logs = np.where(np.isnan(logs), last_logs, logs)
-        last_logs = logs
+        yield label, values
 
 
 def _lines(source: Iterable[bytes] | Iterable[str], encoding: str | None) -> Iterator[_Line]:

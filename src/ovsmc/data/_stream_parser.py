@@ -7,23 +7,12 @@ import pandas as pd
 
 from ovsmc._errors import DataError
 from ovsmc.data._cells import Kind, kind_of
-from ovsmc.data._columns import (
-    find_time,
-    find_wanted,
-    may_label_rows,
-    only_series,
-    series_name,
-)
+from ovsmc.data._columns import find_time, find_wanted, may_label_rows, only_series, series_name
 from ovsmc.data._dates import CLOCK, date_parts, to_iso
 from ovsmc.data._index import not_a_date
 from ovsmc.data._layout import choose_header, note_passed_over
 from ovsmc.data._messages import note, quote
-from ovsmc.data._numbers import (
-    assume_mark,
-    evident_mark,
-    is_missing,
-    parse_number,
-)
+from ovsmc.data._numbers import assume_mark, evident_mark, is_missing, parse_number
 from ovsmc.data._rows import Row
 from ovsmc.data._table import fits, header_names
 
@@ -63,7 +52,7 @@ class RowParser:
             others = [n for n in range(width) if n not in (time, counter)]
             numeric = [n for n in others if self.kinds[n] is Kind.NUMBER]
             chosen = [only_series(names, others if len(others) == 1 else numeric)]
-        self.names = [series_name(names, n) for n in chosen]
+        self._names = [series_name(names, n) for n in chosen]
         self._chosen, self._separator = chosen, separator
         self._mark, self._noted_short = decimal, False
 
@@ -80,7 +69,7 @@ class RowParser:
             or evident_mark(row.cells)
             or assume_mark(chosen, [row.line] * len(chosen), self._separator)
         )
-        pairs = zip(chosen, self.names, strict=True)
+        pairs = zip(chosen, self._names, strict=True)
         values = np.array([parse_number(c, self._mark or ".", row.line, n) for c, n in pairs])
         if self.label is None:
             return None, values

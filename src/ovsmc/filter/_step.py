@@ -116,9 +116,8 @@ class Sampler:
             return ancestors, equal
         due = effective_share(weights) < self.ess_threshold
         equal = tf.constant(equal, weights.dtype)
-        return tf.where(due, ancestors, tf.range(self.size)), tf.where(
-            due, equal, cloud.log_weights
-        )
+        ancestors = tf.where(due, ancestors, tf.range(self.size))
+        return ancestors, tf.where(due, equal, cloud.log_weights)
 
     def _mutate(self, prior: Any, proposed: Any, present: tf.Tensor, key: tf.Tensor) -> Any:
         """New states and log(m/r). Without an observation they come from the prior."""

@@ -14,6 +14,7 @@ from ovsmc._errors import FilterError
 from ovsmc._interrupts import uninterrupted
 from ovsmc._progress import progress_bar
 from ovsmc._series import Series
+from ovsmc._tables import unflatten
 from ovsmc.filter._history import History
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._step import Sampler, Step, summarize
@@ -23,10 +24,10 @@ class Recorder:
     """The layout of a step's record: written inside the loop, and read back outside it."""
 
     def __init__(self, sampler: Sampler, *, learning: bool) -> None:
-        self._model, self._dim = sampler.model, sampler.shapes.state_dim
+        self._dim = sampler.shapes.state_dim
         self._parameters = sampler.model._parameters()
         self._learned = tuple(k for k, p in self._parameters.items() if learning and p.trainable)
-        self._shapes = {name: tuple(p.shape) for name, p in self._parameters.items()}
+        self._shapes = sampler.model._parameter_shapes()
         self.width = 4 + 2 * self._dim + sum(map(math.prod, self._shapes.values()))
 
     def record(self, step: Step, events: Any = (0.0, 0.0)) -> list[tf.Tensor]:
@@ -36,13 +37,9 @@ class Recorder:
 
     def history(self, rows: np.ndarray, totals: Sequence[float], labels: Any) -> History:
         """`totals` are the log-likelihood and the three counts, from before thinning."""
-        dim, params = self._dim, {}
-        start = 4 + 2 * dim
-        for name, shape in self._shapes.items():
-            stop = start + math.prod(shape)
-            params[name], start = rows[:, start:stop].reshape(len(rows), *shape), stop
+        dim = self._dim
         return History(
-            params,
+            unflatten(rows[:, 4 + 2 * dim :], self._shapes),
             mean=rows[:, 3 : 3 + dim],
             std=rows[:, 3 + dim : 3 + 2 * dim],
             ess=rows[:, 3 + 2 * dim],

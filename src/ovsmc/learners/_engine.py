@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from ovsmc.filter._loop import Loop
@@ -15,6 +14,7 @@ from ovsmc.filter._step import Observation, Sampler
 from ovsmc.filter._stream import Recorder
 from ovsmc.learners._algorithm import Algorithm, State, divide_variables, proposal_variables
 from ovsmc.learners._ascent import Ascent
+from ovsmc.learners._base import Origin
 from ovsmc.learners._scores import OneStepScore
 from ovsmc.models import StateSpaceModel
 from ovsmc.models._probe import Shapes
@@ -51,7 +51,7 @@ class Engine:
         self.sampler = Sampler(
             model, settings.proposal, shapes, size, settings.scheme, settings.ess_threshold
         )
-        self._drew_proposal = attach(self.sampler, seed, traced=settings.jit_compile)
+        new = attach(self.sampler, seed, traced=settings.jit_compile)
         theta, lam = (list(part.values()) for part in divide_variables(self.sampler))
         guard = settings.gradient_guard
         self.algorithm = Algorithm(
@@ -76,15 +76,11 @@ class Engine:
             eager=not settings.jit_compile,
         )
         self.loop.rewind(seed)
-        forgettable = proposal_variables(self.sampler) | self._optimizer_variables()
-        self._start = [(variable, variable.numpy()) for variable in forgettable.values()]
+        self._origin = Origin(self.sampler, self._optimizer_variables().values(), new=new)
 
     def reset(self, seed: int) -> None:
         """Become what a new engine with this seed would be, without compiling."""
-        for variable, value in self._start:
-            variable.assign(value)
-        if self._drew_proposal:
-            self.sampler.proposal._initialize(np.random.default_rng(seed))
+        self._origin.restore(seed)
         self.loop.rewind(seed)
 
     def variables(self) -> dict[str, tf.Variable]:

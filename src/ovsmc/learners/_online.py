@@ -6,25 +6,26 @@ import warnings
 from os import PathLike
 from typing import Any, ClassVar
 
-from ovsmc import _random
 from ovsmc._errors import UsageError, check_count
 from ovsmc._series import Series, as_one_row, as_series
 from ovsmc.filter._history import History
 from ovsmc.filter._resampling import scheme_named
-from ovsmc.filter._setup import check_kinds, check_series, check_size, examine
+from ovsmc.filter._setup import check_series, check_size, examine
 from ovsmc.filter._stream import stream
 from ovsmc.learners import _checkpoint
 from ovsmc.learners._ascent import check_optimizer
+from ovsmc.learners._base import Learner
 from ovsmc.learners._engine import Engine, Settings
 from ovsmc.learners._forecast import Forecast, Forecaster
 from ovsmc.learners._scores import OneStepScore, SmoothedScore
 from ovsmc.models import StateSpaceModel
 from ovsmc.models._audit import audit
-from ovsmc.proposals import Proposal, ResidualMLP
+from ovsmc.proposals import Proposal
 
 
-class _OnlineLearner:
+class _OnlineLearner(Learner):
     _score: ClassVar[type[OneStepScore]]
+    _engine: Engine | None
 
     def __init__(
         self,
@@ -40,10 +41,10 @@ class _OnlineLearner:
         seed: int | None = None,
         jit_compile: bool = True,
     ) -> None:
-        check_kinds(model, proposal)
+        super().__init__(model, proposal, seed)
         self._settings = Settings(
             model,
-            proposal or ResidualMLP(),
+            self.proposal,
             self._score,
             check_count("num_particles", num_particles),
             check_count("num_proposal_particles", num_proposal_particles),
@@ -55,19 +56,7 @@ class _OnlineLearner:
         )
         check_size(self._settings.largest_cloud)
         self._score.check(model, self._settings.num_particles)
-        self._given_seed, self._seed = seed, _random.resolve_seed(seed)
-        self._engine: Engine | None = None  # Built at the first data, which give the shapes.
         self._forecaster = Forecaster(model)
-
-    @property
-    def model(self) -> StateSpaceModel:
-        """The model, which learning changes in place."""
-        return self._settings.model
-
-    @property
-    def proposal(self) -> Proposal:
-        """The proposal, which learning changes in place."""
-        return self._settings.proposal
 
     @property
     def steps(self) -> int:
@@ -132,17 +121,6 @@ class _OnlineLearner:
         """Begin a new record from the initial law, and keep all that was learned."""
         if self._engine:
             self._engine.loop.restart()
-
-    def reset(self, *, seed: int | None = None) -> None:
-        """Forget the particles, the proposal's learning and the optimizers' state.
-
-        The model keeps its values, and nothing compiles again. With `model.set_params`, this
-        repeats a run. Without a `seed`, the learner takes the one that it was last given.
-        """
-        given = self._given_seed if seed is None else seed
-        self._seed, self._given_seed = _random.resolve_seed(given), given
-        if self._engine:
-            self._engine.reset(self._seed)
 
     def forecast(
         self, horizon: int, *, num_samples: int = 1000, inputs: Any = None, seed: int | None = None

@@ -39,6 +39,9 @@ class Component:
         """Every `Parameter`, in the order of definition."""
         return {name: leaf for name, leaf, _ in _walk(self) if isinstance(leaf, Parameter)}
 
+    def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(parameter.shape) for name, parameter in self._parameters().items()}
+
     def _variables(self, *, trainable: bool | None = None) -> dict[str, tf.Variable]:
         """The variables by name, sorted, so that checkpoints do not depend on definition order."""
         found = {

@@ -10,13 +10,12 @@ from ovsmc import _random
 from ovsmc._errors import DataError, UsageError, check_count
 from ovsmc._progress import progress_bar
 from ovsmc._series import Series, as_series
-from ovsmc.filter._setup import check_kinds, check_series, examine
-from ovsmc.learners._fit.likelihood import Records
+from ovsmc.filter._setup import check_kinds, examine
+from ovsmc.learners._fit.records import checked_records
 from ovsmc.learners._fit.result import Fit
 from ovsmc.learners._fit.search import DEFAULT_PARTICLES, Fitter
 from ovsmc.models import StateSpaceModel
 from ovsmc.models._audit import audit
-from ovsmc.models._probe import Shapes
 
 
 def fit(
@@ -59,16 +58,6 @@ def fit(
     if not result.converged:
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result
-
-
-def checked_records(parts: list[Series], shapes: Shapes) -> Records:
-    """Refuse data that the model cannot read, or that hold nothing to fit."""
-    for series in parts:
-        check_series(series, shapes)
-    records = Records(parts)
-    if records.present.sum() < 2:
-        raise DataError("A fit needs at least two observations that are not missing.")
-    return records
 
 
 def _as_records(y: Any, records: Any, inputs: Any, dtype: Any) -> list[Series]:

@@ -2,64 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._errors import FilterError
-from ovsmc._series import Series
 from ovsmc.filter._history import History
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._step import Observation
-from ovsmc.filter._stream import unexplained
 from ovsmc.learners._algorithm import State
 from ovsmc.learners._engine import Engine, Settings
 from ovsmc.learners._fit.evaluation import Evaluation
+from ovsmc.learners._fit.records import Records
 from ovsmc.learners._fit.space import Space
 from ovsmc.learners._scores import SmoothedScore
 from ovsmc.models import StateSpaceModel
 from ovsmc.models._probe import Shapes
 from ovsmc.proposals import ResidualMLP
-
-
-class Records:
-    """Several records, end to end."""
-
-    def __init__(self, records: Sequence[Series]) -> None:
-        self.parts = records
-        self.values = np.concatenate([record.values for record in records])
-        self.inputs = np.concatenate([record.inputs for record in records])
-        self._stops = np.cumsum([len(record.values) for record in records])
-        self.steps = int(self._stops[-1])
-        self.ends = np.isin(np.arange(1, self.steps + 1), self._stops)
-        self.present = ~np.isnan(self.values).reshape(self.steps, -1).all(axis=1)
-
-    def head(self, count: int) -> Records:
-        """The start of the data, with up to `count` observations that are not missing."""
-        stop, parts = int(np.flatnonzero(self.present)[:count][-1]) + 1, []
-        for record in self.parts:
-            if stop > 0:
-                parts.append(Series(record.values[:stop], record.inputs[:stop], None))
-            stop -= len(record.values)
-        return Records(parts)
-
-    def describe(self, position: int) -> str:
-        """Name an observation in a message."""
-        number, place = self._locate(position)
-        return self.parts[number].describe(place) + f" of record {number}" * (len(self.parts) > 1)
-
-    def unexplained(self, position: int) -> FilterError:
-        number, place = self._locate(position)
-        return unexplained(
-            self.parts[number], place, f" of record {number}" * (len(self.parts) > 1)
-        )
-
-    def _locate(self, position: int) -> tuple[int, int]:
-        number = int(np.searchsorted(self._stops, position, side="right"))
-        return number, position - int(self._stops[number]) + len(self.parts[number].values)
 
 
 class Likelihood(Engine):

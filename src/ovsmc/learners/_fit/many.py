@@ -21,7 +21,7 @@ from ovsmc._progress import progress_bar
 from ovsmc._series import as_inputs, as_series
 from ovsmc._tables import entries
 from ovsmc.filter._setup import check_kinds
-from ovsmc.learners._fit.api import checked_records
+from ovsmc.learners._fit.records import checked_records
 from ovsmc.learners._fit.search import Fitter
 from ovsmc.models import StateSpaceModel
 from ovsmc.models._audit import audit

@@ -110,9 +110,8 @@ def _whiten(
     trust = 1 / np.reshape(errors, (rank, rank))
     weighted = np.reshape(columns, (rank, rank)) * trust
     curvatures, axes = np.linalg.eigh((weighted + weighted.T) / (trust + trust.T))
-    return basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), 0.03)), bool(
-        np.all(curvatures > 0.03)
-    )
+    concave = bool(np.all(curvatures > 0.03))
+    return basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), 0.03)), concave
 
 
 def _newton(

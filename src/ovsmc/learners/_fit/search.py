@@ -12,8 +12,9 @@ from ovsmc._tables import entries
 from ovsmc.learners._fit import verdict
 from ovsmc.learners._fit.climb import climb
 from ovsmc.learners._fit.evaluation import Evaluation, Problem
-from ovsmc.learners._fit.likelihood import Likelihood, Records
+from ovsmc.learners._fit.likelihood import Likelihood
 from ovsmc.learners._fit.polish import Lost, Peak, polish
+from ovsmc.learners._fit.records import Records
 from ovsmc.learners._fit.result import Fit
 from ovsmc.learners._fit.scan import scan
 from ovsmc.learners._fit.space import Space
@@ -22,10 +23,8 @@ from ovsmc.models._probe import Shapes
 
 DEFAULT_PARTICLES = 2000
 MAX_PARAMETERS = 200
-_MOST_PARTICLES, _MOST_WORK = (
-    32_000,
-    6e7,
-)  # Limits on adding particles; work is particles × steps × dimension.
+# Limits on adding particles. Work is particles × steps × dimension.
+_MOST_PARTICLES, _MOST_WORK = 32_000, 6e7
 _POLISH_STEPS = 330_000  # Counted in steps and never in seconds, so that a seed repeats a fit.
 _SCAN_STEPS = 300
 _HOPELESS = 5  # A strain that more particles will not mend.
@@ -62,7 +61,7 @@ class Fitter:
 class _Search:
     def __init__(self, fitter: Fitter, records: Records, seed: int, bar: Any) -> None:
         self._fitter, self._records, self._seed, self._bar = fitter, records, seed, bar
-        self._problem = Problem(self._evaluate, fitter.space.reach, self._accept)
+        self._problem = Problem(self._try, fitter.space.reach, self._accept)
         self._trace: list[dict[str, float]] = []
         self._use(fitter.size or DEFAULT_PARTICLES)
 
@@ -75,10 +74,8 @@ class _Search:
             self._likelihood.set_proposal_rate(2e-3)
             self._accept(self._must_evaluate(theta, several))
             strain, more = verdict.strain(self._here), 4 * self._size
-            affordable = (
-                more <= min(_MOST_PARTICLES, _MOST_WORK / steps / dim) and not self._fitter.size
-            )
-            if not (affordable and 0.8 < strain < _HOPELESS**2):
+            affordable = more <= min(_MOST_PARTICLES, _MOST_WORK / steps / dim)
+            if self._fitter.size or not (affordable and 0.8 < strain < _HOPELESS**2):
                 break
             self._use(more)
             self._begin(self._here.theta, few)
@@ -113,20 +110,20 @@ class _Search:
         self._accept(self._must_evaluate(theta, passes))
 
     def _evaluate(self, theta: np.ndarray, passes: int) -> Evaluation | None:
-        before = self._likelihood.loop.snapshot()
         evaluation = self._likelihood.evaluate(self._records, theta, passes)
         self._bar.update(passes)
-        if self._trace and (
-            evaluation is None or evaluation.log_likelihood < self._here.log_likelihood - 50
-        ):
+        return evaluation
+
+    def _try(self, theta: np.ndarray, passes: int) -> Evaluation | None:
+        before = self._likelihood.loop.snapshot()
+        evaluation = self._evaluate(theta, passes)
+        if evaluation is None or evaluation.log_likelihood < self._here.log_likelihood - 50:
             # What the proposal learned at a wild trial point would spoil the next passes.
             self._likelihood.loop.restore(before)
         return evaluation
 
     def _must_evaluate(self, theta: np.ndarray, passes: int) -> Evaluation:
-        evaluation = self._likelihood.evaluate(self._records, theta, passes)
-        self._bar.update(passes)
-        if evaluation is None:
+        if (evaluation := self._evaluate(theta, passes)) is None:
             raise self._records.unexplained(self._likelihood.failure)
         return evaluation
 

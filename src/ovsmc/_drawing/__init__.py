@@ -1,0 +1,1 @@
+"""The parts from which `plotting` and the command line make their figures."""
