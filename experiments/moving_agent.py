@@ -15,8 +15,6 @@ import ovsmc
 FOLLOWED, FREE, SHOWN = 60, 90, 5
 FULL = {"frames": 100_000, "stretch": 1000, "held_out": 5000, "clips": 40}
 QUICK = {"frames": 4, "stretch": 2, "held_out": 100, "clips": 1}
-# Encoding 5 of the window's 40 frames afresh, in place of all, halves the time.
-NETWORK = {"encoder_window": 5}
 SMALL_NETWORK = {
     "state_dim": 4,
     "hidden_dim": 8,
@@ -103,7 +101,7 @@ def draw_curve(log, scores):
 
 def main():
     experiment = Experiment("moving_agent", __doc__)
-    scale, network = (QUICK, SMALL_NETWORK) if experiment.quick else (FULL, NETWORK)
+    scale, network = (QUICK, SMALL_NETWORK) if experiment.quick else (FULL, {})
     frames, seed = scale["frames"], experiment.seed
     folder = experiment.out / "runs" / f"{frames}-frames-seed-{seed}"
     folder.mkdir(exist_ok=True)

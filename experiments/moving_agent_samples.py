@@ -21,33 +21,38 @@ def sample_videos(model, proposal, clips, horizon, size, seed):
     """`[clips, size, steps + horizon, 32, 32]`: decoded frames that follow each clip, then go on.
 
     While they follow, the states come from the proposal and are never resampled, so the samples
-    are independent. After that the model reads its own frames.
+    are independent. After that the model draws its own frames and reads them, as in a forecast. A
+    decoded frame holds the probabilities from which that draw is made.
     """
     shapes = probe(model, np.empty(0))
-    sampler, simulator = (
-        Sampler(model, proposal, shapes, size, None),
-        Simulator(model, shapes, size),
-    )
+    sampler = Sampler(model, proposal, shapes, size, None)
+    simulator = Simulator(model, shapes, size)
 
     @tf.function(autograph=False)
     def follow(cloud, frame, key):
         new = sampler.step(cloud, Observation(frame, frame >= 0, None), key).cloud
         return new, model.emission(new.particles, model._recall(cloud.memory)).mean()
 
-    videos = []
-    for number, clip in enumerate(clips):
-        key = _random.split(_random.make_key(seed), number)
-        cloud = sampler.empty_cloud()._replace(
-            memory=model._new_memory(size, _random.split(key, 0))
-        )
-        followed = []
+    @tf.function(autograph=False)
+    def decode(memory, state, frame):
+        recalled = model._recall(memory)
+        decoded = model.emission(state, recalled).mean()
+        return model._remember(memory, recalled, state, frame), decoded
+
+    def sample(clip, key):
+        memory = model._new_memory(size, _random.split(key, 0))
+        cloud = sampler.empty_cloud()._replace(memory=memory)
         for t, frame in enumerate(clip):
             cloud, decoded = follow(cloud, frame, _random.split(key, 2 + t))
-            followed.append(decoded)
-        start = cloud.particles, model._unshare(cloud.memory, size)
-        _, free = simulator(start, np.empty((horizon, 0), np.float32), _random.split(key, 1))
-        videos.append(np.concatenate([np.stack(followed, axis=1), free], axis=1))
-    return np.stack(videos)
+            yield decoded
+        memory, inputs = model._unshare(cloud.memory, size), np.empty((horizon, 0), np.float32)
+        states, frames = simulator((cloud.particles, memory), inputs, _random.split(key, 1))
+        for t in range(horizon):
+            memory, decoded = decode(memory, states[:, t], frames[:, t])
+            yield decoded
+
+    keys = (_random.split(_random.make_key(seed), number) for number in range(len(clips)))
+    return np.stack([np.stack(list(sample(*pair)), 1) for pair in zip(clips, keys, strict=True)])
 
 
 def judge(video):

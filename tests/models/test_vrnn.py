@@ -171,7 +171,9 @@ def test_a_forecast_goes_on_from_the_window_on_its_own_frames(trained):
     frames = trained.forecast(12, num_samples=10, seed=0).observations
     assert frames.shape == (10, 12, 8, 8)
     np.testing.assert_allclose(frames.mean(axis=0), sliding_bar(12, start=3), atol=0.25)
-    np.testing.assert_allclose(frames[..., 0], 0.5, atol=0.25)  # Grey, and no coin flips.
+    # The stripe that was grey in training stays so, and the other pixels are coin flips.
+    np.testing.assert_allclose(frames[..., 0], 0.5, atol=0.25)
+    assert set(frames[..., 1:].flat) == {0, 1}
     assert same(before, values(trained.model))
 
 

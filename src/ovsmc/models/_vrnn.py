@@ -22,7 +22,9 @@ from ovsmc._errors import UsageError, check_count
 from ovsmc.models._base import Memory, StateSpaceModel
 from ovsmc.models._laws import Law, tfd
 from ovsmc.models._vrnn_gru import GRU
-from ovsmc.models._vrnn_layers import Decoder, Dense, Encoder, GaussianHead
+from ovsmc.models._vrnn_layers import Decoder, Dense, Encoder, GaussianHead, precedence
+
+_GREY_RATE = 1e-3  # Slow, since a missing frame is remembered as its probabilities.
 
 
 class _Past(NamedTuple):
@@ -49,21 +51,22 @@ class Recalled(NamedTuple):
 
 
 class _Pixels(tfd.Bernoulli):  # type: ignore[name-defined]
-    """Bernoulli's log-density, for any value from 0 to 1."""
+    """Bernoulli's log-density for any value from 0 to 1, and its draws where a pixel is not `grey`.
+
+    Coin flips would turn a grey area into noise, and probabilities would blur the rest. The encoder
+    has seen neither, and would lose track of what moves. A grey pixel is drawn as its probability.
+    """
+
+    def __init__(self, logits: tf.Tensor, grey: tf.Tensor | bool) -> None:
+        super().__init__(logits=logits, dtype=logits.dtype)
+        self._grey = grey
 
     def _log_prob(self, event: tf.Tensor) -> tf.Tensor:
         # Outside that range the formula has no maximum, and learning would diverge in silence.
         return tf.where((event >= 0) & (event <= 1), super()._log_prob(event), -np.inf)
 
-
-class _GreyPixels(_Pixels):
-    """Pixels that are drawn as their probabilities.
-
-    Coin flips would turn a grey area into noise, unlike any frame that the encoder has seen.
-    """
-
     def _sample_n(self, n: Any, seed: Any = None) -> tf.Tensor:
-        return tf.repeat(self.probs_parameter()[None], n, axis=0)
+        return tf.where(self._grey, self.probs_parameter(), super()._sample_n(n, seed))
 
 
 class VRNN(StateSpaceModel):
@@ -82,8 +85,8 @@ class VRNN(StateSpaceModel):
         encoder_window: How many of the window's frames, the newest, are encoded afresh at each
             step; all by default. The others keep their last code, and give the encoder no
             gradient. The encoder is more than half of a step's cost.
-        binary: Simulate pixels as 0 or 1. By default a simulated pixel is its probability, which
-            suits a video with grey in it.
+        binary: Simulate every pixel as 0 or 1. By default, one that was grey in most of the recent
+            training frames is simulated as its probability.
         seed: Makes the starting weights repeatable.
     """
 
@@ -120,10 +123,13 @@ class VRNN(StateSpaceModel):
 
         rng = np.random.default_rng(_random.resolve_seed(seed))
         self._prior_head = GaussianHead(rng, [hidden, hidden], self.state_dim)
-        self._to_features = Dense(rng, self.state_dim, hidden, 1.0)
+        pace = 3 * precedence(self.state_dim)[:, None]
+        self._to_features = Dense(rng, self.state_dim, hidden, 1.0, pace)
         self._decoder = Decoder(rng, 2 * hidden, up)
         self._encoder = Encoder(rng, down)
         self._gru = GRU(rng, hidden, self._code_dim, hidden)
+        # The share of recent frames in which each pixel was neither 0 nor 1.
+        self._greyness = tf.Variable(tf.fill([self._side, self._side], 0.5), trainable=False)
 
     def initial(self, memory: Recalled) -> Law:  # type: ignore[override]
         return self._prior_head(memory.hidden)
@@ -136,7 +142,7 @@ class VRNN(StateSpaceModel):
         logits = self._decoder(
             features, learning=bool(self._learning), track=self._learning == "model"
         )
-        return (_Pixels if self.binary else _GreyPixels)(logits=logits, dtype=self.dtype)
+        return _Pixels(logits, False if self.binary else self._greyness >= 0.5)
 
     def __repr__(self) -> str:
         sizes = f"state_dim={self.state_dim}, hidden_dim={self.hidden_dim}, window={self.window}"
@@ -182,6 +188,9 @@ class VRNN(StateSpaceModel):
         if not self._learning:
             hidden = self._gru.step(recalled.hidden, self._features(x), self._encode(y))
             return Memory(past._replace(start=hidden), seen)
+        if self._learning == "model":
+            grey = tf.cast((y[0] > 0) & (y[0] < 1), tf.float32)
+            self._greyness.assign_add(_GREY_RATE * (grey - self._greyness))
         states = tf.concat([past.states[:, 1:], x[:, None]], axis=1)
         codes = seen.codes if recalled.next_codes is None else recalled.next_codes
         frames, filled = tf.concat([seen.frames[1:], y], 0), tf.concat([seen.filled[1:], [1.0]], 0)

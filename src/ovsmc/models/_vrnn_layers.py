@@ -34,21 +34,32 @@ def weights(rng: np.random.Generator, shape: Sequence[int], variance: float) -> 
     return tf.Variable(rng.normal(0, math.sqrt(variance), shape), dtype=tf.float32)
 
 
-class Dense(Component):
-    """An affine map of the last axis, which starts by multiplying variances by `gain`.
+def precedence(state_dim: int) -> np.ndarray:
+    """Paces for the state's coordinates, which fall from one so that the first learn soonest.
 
-    The kernel is stored divided by `pace`, so that Adam moves it at that share of its rate.
+    At equal paces, each thing that varies in a video is spread thinly over all the coordinates.
+    A proposal with a diagonal covariance cannot narrow along such a direction, and the prior ends
+    up too narrow for the data.
+    """
+    return 4 / (4 + np.arange(state_dim, dtype=np.float32))
+
+
+class Dense(Component):
+    """An affine map of the last axis, which starts by multiplying variances by `gain` on average.
+
+    The kernel is stored divided by `pace`, so that Adam moves it at that share of its rate. The
+    pace may be an array that broadcasts to the kernel.
     """
 
     def __init__(
-        self, rng: np.random.Generator, inputs: int, outputs: int, gain: float, pace: float = 1.0
+        self, rng: np.random.Generator, inputs: int, outputs: int, gain: float, pace: Any = 1.0
     ) -> None:
         self._pace = pace
-        self.kernel = weights(rng, [inputs, outputs], gain / inputs / pace**2)
+        self.kernel = weights(rng, [inputs, outputs], gain / inputs / np.mean(np.square(pace)))
         self.bias = tf.Variable(tf.zeros([outputs]))
 
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
-        flat = tf.reshape(x, [-1, x.shape[-1]]) @ (self._pace * self.kernel) + self.bias
+        flat = tf.reshape(x, [-1, x.shape[-1]]) @ (self.kernel * self._pace) + self.bias
         return tf.reshape(flat, [*x.shape[:-1], -1])
 
 
@@ -59,7 +70,8 @@ class GaussianHead(Component):
         self.hidden = [Dense(rng, a, b, 2.0, pace=0.3) for a, b in pairwise(widths)]
         # Small, so that the prior and the proposal start alike and the weights start even. Slow,
         # because its jitter parts them in every coordinate, and learning then kills the ReLUs.
-        self.output = Dense(rng, widths[-1], 2 * state_dim, 0.01, pace=0.1)
+        pace = 0.5 * np.tile(precedence(state_dim), 2)
+        self.output = Dense(rng, widths[-1], 2 * state_dim, 0.001, pace)
 
     def __call__(self, x: tf.Tensor) -> _laws.Law:
         for layer in self.hidden:
