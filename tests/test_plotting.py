@@ -188,3 +188,12 @@ def test_a_fit_of_many_parameters_lists_their_intervals_side_by_side():
 def test_plotting_needs_no_tensorflow():
     code = "import sys, ovsmc.plotting; sys.exit('tensorflow' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
+
+
+def test_a_large_coordinate_is_scaled_down_and_says_so():
+    result = history(dim=3)
+    result.mean[:] = [2e5, 30, 10]
+    top = result.plot().axes[0]
+    labels = [text.get_text() for text in top.get_legend().get_texts()]
+    assert labels[:3] == ["mean[0] / 1e4", "mean[1]", "mean[2]"]
+    assert [line.get_ydata()[0] for line in top.lines] == [20, 30, 10]

@@ -38,6 +38,7 @@ def test_every_container_and_mark_of_a_gap_reads_alike(y):
         ([1, 2], [1, 2, 3], "one row for each"),
         ([1, 2], [1, np.nan], "NaN in row 1"),
         (pd.Series([1, 2], index=[5, 6]), pd.Series([1, 2], index=[6, 5]), "different indexes"),
+        (pd.Series([1, 2]), pd.Series([1, 2])[::-1], "different indexes"),
     ],
 )
 def test_bad_data_are_refused_with_the_cause(y, inputs, cause):

@@ -11,6 +11,9 @@ import pandas as pd
 
 from ovsmc._errors import DataError
 
+_DATED = pd.DatetimeIndex | pd.PeriodIndex
+PAIR_ADVICE = " If they come from simulate, it returns a pair: states, y = model.simulate(...)."
+
 
 @dataclass(frozen=True)
 class Series:
@@ -24,6 +27,25 @@ class Series:
         """Name an observation in a message."""
         return _describe(self.index, position)
 
+    @property
+    def last_date(self) -> Any:
+        """`None` unless the index holds dates."""
+        return self.index[-1] if isinstance(self.index, _DATED) else None
+
+    def warn_unless_after(self, date: Any) -> None:
+        """A notebook cell that runs twice would feed a learner the same days again."""
+        try:
+            repeated = isinstance(self.index, _DATED) and self.index[0] <= date
+        except (TypeError, ValueError):  # Dates of two kinds have no order.
+            return
+        if repeated:
+            warnings.warn(
+                f"The stream had reached {_label(date)}, and these observations are not all "
+                "later. They count as new. For another pass over them, call restart() first; to "
+                "start over, model.set_params(...) and reset().",
+                stacklevel=3,
+            )
+
 
 def as_series(y: Any, inputs: Any, dtype: Any) -> Series:
     """Check observations of shape `[steps]` or `[steps, ...]`, and their inputs."""
@@ -31,7 +53,7 @@ def as_series(y: Any, inputs: Any, dtype: Any) -> Series:
     values = _as_rows(y, "observations", dtype, index)
     labelled = index is not None and isinstance(inputs, pd.Series | pd.DataFrame)
     rows = as_inputs(inputs, len(values), dtype)
-    if labelled and _same_kind(index, inputs.index) and not index.equals(inputs.index):  # type: ignore[union-attr]
+    if labelled and _misaligned(index, inputs.index):
         raise DataError(
             "The inputs and the observations have different indexes. Align them, or pass "
             "inputs.to_numpy() to match them row by row."
@@ -92,7 +114,8 @@ def _as_numbers(data: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(data)
     except ValueError:
-        raise DataError(f"The rows of the {name} differ in length.") from None
+        advice = PAIR_ADVICE * (isinstance(data, tuple) and len(data) == 2)
+        raise DataError(f"The rows of the {name} differ in length.{advice}") from None
     if array.dtype.kind in "fiub":
         return array
     if array.dtype.kind in "OUS":
@@ -107,12 +130,19 @@ def _as_numbers(data: Any, name: str) -> np.ndarray:
     raise DataError(f"The {name} must be real numbers, not {array.dtype}.")
 
 
-def _same_kind(first: Any, second: Any) -> bool:
-    """A default index says nothing about which row is which."""
-    return not any(isinstance(index, pd.RangeIndex) for index in (first, second))
+def _misaligned(first: Any, second: Any) -> bool:
+    """A default index says nothing about which row is which, unless the other reorders it."""
+    if first.equals(second):
+        return False
+    default = any(isinstance(index, pd.RangeIndex) for index in (first, second))
+    return not default or (first.dtype == second.dtype and first.isin(second).all())
 
 
 def _describe(index: pd.Index | None, position: int) -> str:
     if index is None or index[position] == position:
         return f"position {position}"
-    return f"position {position} ({str(index[position]).removesuffix(' 00:00:00')})"
+    return f"position {position} ({_label(index[position])})"
+
+
+def _label(value: object) -> str:
+    return str(value).removesuffix(" 00:00:00")

@@ -1,4 +1,5 @@
 import _thread
+import signal
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,17 @@ def test_a_reset_to_another_seed_gives_another_run(learner, whole):
     assert not np.array_equal(learner.run(Y[:5]).mean, whole.mean[:5])
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_dates_that_come_again_get_a_warning_unless_a_record_begins(learner):
+    learner.run(Y[:5])
+    learner.run(Y[5:9])
+    with pytest.warns(UserWarning, match=f"had reached {Y.index[8]:%Y-%m-%d}, .*restart"):
+        learner.run(Y[8:12])
+    learner.restart()
+    learner.run(Y[:5])
+    assert learner.steps == 18
+
+
 def test_a_missing_observation_teaches_nothing(learner):
     learner.run(Y[:50])
     learned = [v for k, v in learner._engine.variables().items() if not k.startswith("filter/")]
@@ -97,6 +109,15 @@ def test_skipping_it_is_the_same_as_marking_it_missing(learner, whole):
     assert_same([history], whole.to_frame())
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_leaves_a_learner_that_goes_on_exactly(learner, whole, monkeypatch):
     loop = learner._engine.loop
     call = loop._call

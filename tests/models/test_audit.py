@@ -4,18 +4,19 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import ovsmc
-from ovsmc.models._audit import audit
+from ovsmc.models._audit import audit, audit_particles
 from ovsmc.models._probe import probe
 from ovsmc.proposals import Bootstrap, GaussianMLP, ResidualMLP
 
 tfd = tfp.distributions
+NOISE = iter(np.random.default_rng(0).normal(size=100).tolist())
 
 
 class Custom(ovsmc.StateSpaceModel):
     def __init__(self, move=None, emit=None):
         super().__init__()
         self.q = ovsmc.Parameter(2.0, "positive")
-        self.root = tf.sqrt(self.q)
+        self.root = float(self.q) ** 0.5
         self.move = move or (lambda s, x: tfd.Normal(x, 1.0))
         self.emit = emit or (lambda s, x: tfd.Normal(x, s.q))
 
@@ -30,7 +31,9 @@ class Custom(ovsmc.StateSpaceModel):
 
 
 def check(model):
-    audit(model, probe(model, np.zeros(0)), np.zeros(0), learning=True)
+    shapes = probe(model, np.zeros(0))
+    audit_particles(model, shapes, np.zeros(0))
+    audit(model, shapes, np.zeros(0), learning=True)
 
 
 @pytest.mark.parametrize(
@@ -46,10 +49,50 @@ def test_a_parameter_that_cannot_be_learned_is_named(emit, trouble):
         check(Custom(emit=emit))
 
 
+@pytest.mark.parametrize("method", ["move", "emit"])
+@pytest.mark.parametrize(
+    ("location", "trouble"),
+    [
+        (lambda x: x[0], "depend on the others"),
+        (lambda x: x[-1], "depend on the others"),
+        (lambda x: x + tf.reduce_mean(x), "depend on the others"),
+        (lambda x: x + next(NOISE), "no random numbers"),
+    ],
+)
+def test_a_law_that_is_not_a_function_of_its_own_particle_is_named(method, location, trouble):
+    name = {"move": "transition", "emit": "emission"}[method]
+    with pytest.warns(UserWarning, match=f"Custom.{name} .*{trouble}"):
+        check(Custom(**{method: lambda s, x: tfd.Normal(location(x), s.q)}))
+
+
+def test_a_mistaken_index_is_named_before_the_data_are_blamed():
+    with pytest.warns(UserWarning, match="not x\\[0\\]"), pytest.raises(ovsmc.DataError):
+        ovsmc.particle_filter(Custom(emit=lambda s, x: tfd.Normal(x[0], 1.0)), np.ones((3, 2)))
+
+
+def with_attribute(make):
+    class Derived(Custom):
+        def __init__(self):
+            super().__init__()
+            self.value = make(self.q)
+
+    return Derived()
+
+
+@pytest.mark.parametrize(
+    "make", [lambda q: q**2, lambda q: [1, -q], lambda q: tfd.Normal(0, 2 * q)]
+)
+def test_a_value_that_init_computes_from_a_parameter_is_named_once(make):
+    with pytest.warns(UserWarning, match="Derived.value is computed from q") as caught:
+        with_attribute(make)
+    assert len(caught) == 1
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_sound_models_pass_in_silence():
     check(Custom(emit=lambda s, x: tfd.TruncatedNormal(x, s.q, 0.0, 1e6)))
     check(Custom(emit=lambda s, x: tfd.Categorical(x[..., None] * s.q * [0, 1, 2])))
+    check(with_attribute(lambda q: [tfd.Normal(0, q), tf.ones(2), q]))
     check(ovsmc.models.StochasticVolatility())
     check(ovsmc.models.LinearGaussian(np.eye(2) / 2, 1, np.eye(2), [1, 2]))
 

@@ -1,5 +1,6 @@
 import math
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -92,6 +93,12 @@ def model_with(**methods):
         ({"transition": lambda s, x: tfd.Normal(np.sin(x), 1.0)}, "TensorFlow operations"),
         ({"transition": lambda s, x: tfd.Normal(x, np.exp(s.a))}, "TensorFlow operations"),
         ({"transition": lambda s, x: tfd.Normal(x, math.exp(s.a))}, "TensorFlow operations"),
+        ({"transition": lambda s, x: tfd.Normal(math.sin(x), 1.0)}, "TensorFlow operations"),
+        ({"transition": lambda s, x: tfd.Normal(x.T, 1.0)}, "tf.transpose"),
+        ({"transition": lambda s, x: tfd.Normal(tf.eye(2) @ x, 1.0)}, r"(?s)x @ tf.*97 particles"),
+        ({"transition": lambda s, x: tfd.Normal(x, np.sqrt(2.0))}, r"float\(value\)"),
+        ({"transition": lambda s, x: tfd.Normal(keras.layers.Dense(2)(x), 1.0)}, "in __init__"),
+        ({"transition": lambda s, x: tfd.Normal(x, ovsmc.Parameter(1.0))}, "in __init__"),
         ({"transition": lambda s, x: tfd.Normal(x if x[0, 0] > 0 else -x, 1.0)}, "tf.where"),
         ({"transition": lambda s, x: tfd.Normal(x * tf.constant(np.ones(2)), 1.0)}, "Dtypes"),
         ({"transition": lambda s, x, inputs: tfd.Normal(x, 1.0)}, "needs inputs"),
@@ -103,6 +110,12 @@ def model_with(**methods):
 def test_a_mistake_in_a_model_says_what_to_change(methods, advice):
     with pytest.raises(ovsmc.OvsmcError, match=advice):
         ovsmc.particle_filter(model_with(**methods), [1.0, 2.0])
+
+
+@pytest.mark.parametrize("state_dim", [1, 2])
+def test_the_pair_that_simulate_returns_is_recognized(state_dim):
+    with pytest.raises(ovsmc.DataError, match="returns a pair"):
+        ovsmc.particle_filter(model_with(), (np.zeros((9, state_dim)), np.zeros((9, 1))))
 
 
 def test_inputs_reach_the_row_that_they_belong_to():

@@ -79,18 +79,27 @@ def draw_bands(
 ) -> None:
     """`middle` is a named `[steps, shown]` array, and a band is a pair of them, widest first."""
     (statistic, centre), marks = middle, {}
-    for i in range(centre.shape[1]):
-        line = time.line(panel, centre[:, i], color=f"C{i}")
-        marks[statistic if dim == 1 else f"{statistic}[{i}]"] = line
-    for i in range(centre.shape[1]):
+    powers = _powers_of_ten(*next(iter(bands.values())))
+    for i, power in enumerate(powers):
+        label = statistic if dim == 1 else f"{statistic}[{i}]" + f" / 1e{power}" * bool(power)
+        marks[label] = time.line(panel, centre[:, i] / 10.0**power, color=f"C{i}")
+    for i, unit in enumerate(10.0**powers):
         layers: tuple[Any, ...] = ()
         for level, (low, high) in bands.items():
-            layers += (time.band(panel, low[:, i], high[:, i], f"C{i}"),)
+            layers += (time.band(panel, low[:, i] / unit, high[:, i] / unit, f"C{i}"),)
             marks.setdefault(f"{level} band", layers)
     legend(panel, marks)
     if dim > centre.shape[1]:
         _note_count(panel, centre.shape[1], dim, "dimensions")
     panel.set_ylabel(plain(name))
+
+
+def _powers_of_ten(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """What to divide each coordinate by, so that a position does not flatten its velocity."""
+    with np.errstate(all="ignore"):
+        sizes = np.log10(np.maximum(np.abs(low), np.abs(high)).max(axis=0, initial=0))
+        excess = sizes - sizes.min(initial=np.inf, where=np.isfinite(sizes))
+    return np.where(np.isfinite(excess) & (excess > 1.5), np.rint(excess), 0).astype(int)
 
 
 def draw_intervals(panel: Axes, names: list[str], centres: np.ndarray, margins: np.ndarray) -> None:

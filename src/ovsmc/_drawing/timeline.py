@@ -70,7 +70,9 @@ class Timeline:
                 ticks = 5 if self._kind == "O" else 8
                 whole = MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
                 panel.xaxis.set_major_locator(whole)
-                text = partial(_tick_text, self._index if self._kind == "O" else None)
+                # A year has no comma.
+                digits = ",.0f" if np.abs(self._x).max(initial=0) >= 10_000 else ".0f"
+                text = partial(_tick_text, self._index if self._kind == "O" else None, digits)
                 panel.xaxis.set_major_formatter(FuncFormatter(text))
             if stacked and panel is not panels[-1]:
                 panel.tick_params(labelbottom=False)
@@ -78,9 +80,9 @@ class Timeline:
                 panel.set_xlabel(plain(self._name or ("date" if self._kind == "M" else "step")))
 
 
-def _tick_text(labels: pd.Index | None, x: float, _: object) -> str:
+def _tick_text(labels: pd.Index | None, digits: str, x: float, _: object) -> str:
     if labels is None:
-        return f"{x:,.0f}" if abs(x) >= 10_000 else f"{x:.0f}"  # A year has no comma.
+        return format(x, digits)
     if not 0 <= round(x) < len(labels):
         return ""
     label = labels[round(x)]

@@ -10,9 +10,10 @@ import tensorflow as tf
 
 from ovsmc import _random
 from ovsmc._errors import DataError, UsageError
-from ovsmc._series import Series
+from ovsmc._series import PAIR_ADVICE, Series
 from ovsmc.filter._step import Observation, Sampler
 from ovsmc.models import StateSpaceModel, _laws
+from ovsmc.models._audit import audit_particles
 from ovsmc.models._probe import Shapes, check_shape, explained, probe, rehearse
 from ovsmc.proposals import Proposal
 
@@ -45,10 +46,14 @@ def check_series(series: Series, shapes: Shapes) -> None:
     values = series.values
     if values.shape[1:] != shapes.observation:
         wanted = ", ".join(map(str, shapes.observation))
-        transposed = values.ndim == 2 and values.shape[:1] == shapes.observation
+        advice = ""
+        if values.ndim == 2 and values.shape[:1] == shapes.observation:
+            advice = " Are they transposed? Time goes first."
+        elif values.ndim == 3 and len(values) == 2:
+            advice = PAIR_ADVICE
         raise DataError(
             f"The observations have shape {list(values.shape)}, but the model needs "
-            f"[steps, {wanted}].{' Are they transposed? Time goes first.' * transposed}"
+            f"[steps, {wanted}].{advice}"
         )
     if series.inputs.shape[1] != shapes.input_dim:
         raise DataError(
@@ -66,6 +71,7 @@ def check_series(series: Series, shapes: Shapes) -> None:
 def examine(model: StateSpaceModel, series: Series, size: int, *, traced: bool = True) -> Shapes:
     """Find a model's shapes, and check the data and the number of particles against them."""
     shapes = probe(model, series.inputs[0], traced=traced)
+    audit_particles(model, shapes, series.inputs[-1])
     check_series(series, shapes)
     check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
     return shapes

@@ -57,6 +57,7 @@ class _OnlineLearner(Learner):
         check_size(self._settings.largest_cloud)
         self._score.check(model, self._settings.num_particles)
         self._forecaster = Forecaster(model)
+        self._last_date: Any = None
 
     @property
     def steps(self) -> int:
@@ -95,6 +96,9 @@ class _OnlineLearner(Learner):
         thin = check_count("thin", thin)
         series = as_series(y, inputs, self.model.dtype.as_numpy_dtype)
         engine = self._engine_for(series)
+        last, self._last_date = self._last_date, None
+        if last is not None and engine.loop.started:
+            series.warn_unless_after(last)
         history = stream(
             engine.loop,
             engine.recorder,
@@ -103,6 +107,7 @@ class _OnlineLearner(Learner):
             thin=thin,
             skip=on_error == "skip",
         )
+        self._last_date = series.last_date
         if history.skipped_updates:
             warnings.warn(
                 f"{history.skipped_updates} updates were skipped because their gradients were not "
@@ -149,6 +154,7 @@ class _OnlineLearner(Learner):
             CheckpointError: If the file is damaged, newer or another learner's. Nothing changes.
         """
         _checkpoint.restore(self, path)
+        self._last_date = None
 
     def __repr__(self) -> str:
         return (
@@ -173,8 +179,8 @@ class OVSMC(_OnlineLearner):
     """Online variational SMC: learn a model and its proposal as observations arrive.
 
     With `GaussianMLP` this is the paper's Algorithm 2. Its gradient ignores how the previous filter
-    depends on the parameters. That is harmless when the model is right, and biased when it is not,
-    as on real data: there, prefer `RML` or `fit`.
+    depends on the parameters. So it is biased when the model is wrong, as on real data, and cannot
+    part two noises that only add up in the next observation. There, prefer `RML` or `fit`.
 
     Args:
         model: The state-space model. It is changed in place.

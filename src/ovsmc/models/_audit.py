@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ovsmc.models._base import StateSpaceModel
 from ovsmc.models._probe import Shapes, explained
 
 _SIZE = 16
+_ROW = 5  # Neither the first nor the last, which a mistaken index would pick.
 
 
 def audit(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, learning: bool) -> None:
@@ -65,6 +67,41 @@ def audit(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, learnin
         "moves the edge of a distribution's support. Gradients do not see that, so the estimate "
         "will be wrong. Fix it with trainable=False, or use a distribution without edges.",
     )
+
+
+def audit_particles(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> None:
+    """Warn if a particle's law changes from call to call, or with the other particles."""
+    if model._has_memory:
+        return
+    row = tf.constant(inputs) if len(inputs) else None
+    with explained(model, "initial"):
+        law = model._prior(None, row, None)
+        x = _laws.draw(law, [_SIZE, shapes.state_dim], model.dtype, _random.make_key(0))
+    methods = [
+        ("transition", model._prior, [shapes.state_dim]),
+        ("emission", model._emission, shapes.observation),
+    ]
+    for seed, (method, law_at, shape) in enumerate(methods, 1):
+        # A bootstrap filter needs no transition density.
+        with explained(model, method), suppress(NotImplementedError):
+            law = law_at(x, row, None)
+            drawn = _laws.draw(law, [_SIZE, *shape], model.dtype, _random.make_key(seed))
+            laws = law, law_at(x, row, None), law_at(tf.gather(x, [_ROW] * _SIZE), row, None)
+            first, again, alone = (_laws.log_density(each, drawn)[_ROW] for each in laws)
+            x = drawn  # For the emission, which comes next.
+            if not np.isclose(first, again, atol=1e-5, equal_nan=True):
+                trouble = (
+                    "returns another distribution at each call. Draw no random numbers in it: "
+                    "the noise belongs in the distribution that it returns."
+                )
+            elif not np.isclose(first, alone, rtol=1e-3, atol=1e-3, equal_nan=True):
+                trouble = (
+                    "lets one particle's law depend on the others. x is [particles, state_dim]: "
+                    "take a coordinate as x[:, :1], not x[0], and reduce with axis=1."
+                )
+            else:
+                continue
+            warnings.warn(f"{type(model).__name__}.{method} {trouble}", UserWarning, stacklevel=2)
 
 
 def _never(values: Any) -> bool:

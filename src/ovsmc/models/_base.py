@@ -14,6 +14,7 @@ import tensorflow as tf
 from ovsmc._errors import UsageError, check_count
 from ovsmc._series import as_inputs
 from ovsmc.models._component import Component, call
+from ovsmc.models._frozen import watched
 from ovsmc.models._laws import Law
 from ovsmc.models._parameter import check_names
 from ovsmc.models._probe import probe
@@ -46,6 +47,11 @@ class StateSpaceModel(Component):
         if dtype not in ("float32", "float64", np.float32, np.float64, tf.float32, tf.float64):
             raise UsageError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
         self._set_dtype(tf.as_dtype(dtype))
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = watched(cls.__init__)  # type: ignore[method-assign]
 
     def initial(self) -> Law:
         """The law of the state behind the first observation, of shape `[state_dim]` or scalar."""

@@ -37,6 +37,8 @@ class Parameter(tf.Module):
     __array_ufunc__ = None  # NumPy would drop the gradient; this makes it defer or refuse.
 
     def __init__(self, value: Any, constraint: Any = None, trainable: bool = True) -> None:
+        if not tf.executing_eagerly():
+            raise UsageError("Create a Parameter in __init__, or in a proposal's build.")
         super().__init__()
         self._constraint = as_constraint(constraint)
         self._trainable = bool(trainable)
@@ -62,10 +64,7 @@ class Parameter(tf.Module):
     def numpy(self) -> Any:
         """The current value: a float, or a float64 array of the shape that was given."""
         if not tf.executing_eagerly():
-            raise TypeError(
-                "a Parameter has no NumPy value inside a compiled method. Join parameters with "
-                "tf.stack([...]), not with a plain list."
-            )
+            raise TypeError("a Parameter has no NumPy value inside a compiled method.")
         value = self._natural().numpy()
         return value if self._start.ndim else float(value)
 

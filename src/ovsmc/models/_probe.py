@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -23,14 +24,16 @@ _NUMPY = (
 )
 _BRANCH = "A Python `if`, `and` or `or` cannot branch on a tensor. Use tf.where(condition, a, b)."
 _DTYPE = (
-    "Dtypes are mixed. Write constants as Python numbers or tf.constant(value, self.dtype), or "
-    "call super().__init__(dtype='float64') to compute in float64. A Keras layer in a float64 "
-    "model needs dtype='float64' too."
+    "Dtypes are mixed, and NumPy's numbers are float64. Write constants as float(value) or "
+    "tf.constant(value, self.dtype), or call super().__init__(dtype='float64') to compute in "
+    "float64. A Keras layer in a float64 model needs dtype='float64' too."
 )
 _LIST = "Join parameters with tf.stack([...]), not with a plain list."
 _HINTS = {
     "as a Python `bool`": _BRANCH,
     "truth value": _BRANCH,
+    "a Parameter has no NumPy value": f"{_NUMPY} {_LIST}",
+    "has no attribute 'T'": "A tensor has no .T. Use tf.transpose.",
     "ufunc": _NUMPY,
     "'Parameter' has no len": _LIST,
     "mixed types": _LIST,
@@ -38,7 +41,9 @@ _HINTS = {
     "double": _DTYPE,
     "numpy": _NUMPY,
     "must be real number": _NUMPY,
-    "singleton variables": "Create variables and layers in __init__, not in this method.",
+    "cannot be interpreted as an integer": _NUMPY,
+    "singleton": "Create parameters, variables and layers in __init__, not in this method.",
+    "MatMul": "x is [particles, state_dim], so a matrix A acts on it as x @ tf.transpose(A).",
 }
 
 
@@ -103,6 +108,8 @@ def explained(owner: Any, method: str) -> Iterator[None]:
             raise UsageError(f"{name} is not defined. It must return a distribution.") from None
         hint = next((v for k, v in _HINTS.items() if k.lower() in text.lower()), "")
         cause = f"{type(error).__name__}: {' '.join(text.split())[:300]}"
+        if counted := re.search(r"\b(97|101|103)\b", cause):
+            cause += f" (This was a trial with {counted[0]} particles.)"
         raise UsageError(f"{name} failed. {hint}\n{cause}".replace(" \n", " ")) from error
 
 

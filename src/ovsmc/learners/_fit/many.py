@@ -24,7 +24,7 @@ from ovsmc.filter._setup import check_kinds
 from ovsmc.learners._fit.records import checked_records
 from ovsmc.learners._fit.search import Fitter
 from ovsmc.models import StateSpaceModel
-from ovsmc.models._audit import audit
+from ovsmc.models._audit import audit, audit_particles
 from ovsmc.models._probe import probe
 
 # Each worker thread keeps its compiled fitter for the columns of one call, and of no other.
@@ -69,7 +69,9 @@ def fit_many(
     check_kinds(model)
     rows = as_inputs(inputs, len(table), model.dtype.as_numpy_dtype)
     # A faulty model fails once, here.
-    audit(model, Fitter(model, probe(model, rows[0]), size).shapes, rows[-1], learning=True)
+    shapes = Fitter(model, probe(model, rows[0]), size).shapes
+    audit_particles(model, shapes, rows[-1])
+    audit(model, shapes, rows[-1], learning=True)
     # The values travel too, so that every worker starts alike even if make_model is random.
     start = {name: variable.numpy() for name, variable in model._variables().items()}
     job = uuid.uuid4().hex, cloudpickle.dumps((make_model, start, rows, size))
