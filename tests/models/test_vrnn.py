@@ -304,6 +304,12 @@ def test_impossible_sizes_are_refused(options, words):
         VRNN(**SMALL | options)
 
 
+@pytest.mark.parametrize("learner", [ovsmc.RML, ovsmc.VSMC])
+def test_a_learner_that_cannot_carry_a_memory_refuses_it(learner):
+    with pytest.raises(UsageError, match=r"recurrent memory\. Use OVSMC"):
+        learner(VRNN(**SMALL), num_particles=5)
+
+
 def test_mismatched_parts_are_refused(trained):
     with pytest.raises(UsageError, match="needs a VRNN"):
         ovsmc.particle_filter(ovsmc.models.StochasticVolatility(), [0.1], VRNNProposal())

@@ -110,6 +110,8 @@ def _report(learning: Learning, args: Namespace, stdout: TextIO | None) -> None:
         say(f"Warning: Skipped {counted(skipped, 'observation')} that no particle explained.")
     if skipped := totals.skipped_updates:
         say(f"Warning: Left out {counted(skipped, 'update')} whose gradient was not finite.")
+    if args.method == "ovsmc" and args.model in (("ar1", None), ("local-level", None)):
+        say("Note: OVSMC cannot tell Su from Sv, which add up. --method rml can.")
     if args.json:
         print(as_json(vars(totals) | {"params": params}), file=stdout)
         return

@@ -34,7 +34,7 @@ def backward_draw(
 
 
 def require_markov(model: StateSpaceModel, method: str, advice: str) -> None:
-    """Refuse a model whose particles cannot change parents."""
+    """Refuse a model with a memory. Its particles cannot change parents, or take a step again."""
     if model._has_memory:
         raise UsageError(
             f"{method} needs a model whose next state depends on the last one alone, but "

@@ -49,7 +49,7 @@ class SweepEngine:
         """Take some of the sweeps and return their records. One that fails is the last."""
         steps = len(series.values)
         if steps not in self._compiled:
-            self._compiled[steps] = Compiled(self._run, jit=not self.sampler.model._graph_loop)
+            self._compiled[steps] = Compiled(self._run)
         count = np.int32(min(sweeps, self._chunk(steps)))
         taken, records = self._compiled[steps](series.values, series.inputs, count)
         return records.numpy()[: int(taken)]
@@ -98,11 +98,10 @@ def _check_draws(sampler: Sampler, variables: list[tf.Variable]) -> None:
     model, shapes = sampler.model, sampler.shapes
     x, y = tf.ones([2, shapes.state_dim], model.dtype), tf.ones(shapes.observation, model.dtype)
     inputs = tf.ones([shapes.input_dim], model.dtype) if shapes.input_dim else None
-    recalled = model._recall(model._new_memory(2, _random.make_key(0)))
     for method, parents in (("initial", None), ("transition", x)):
         with watching(variables) as tape:
-            prior = model._prior(parents, inputs, recalled)
-            law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), recalled)
+            prior = model._prior(parents, inputs, None)
+            law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), None)
             if law.reparameterization_type == _laws.tfd.FULLY_REPARAMETERIZED:
                 continue
             density = _laws.log_density(law, x)

@@ -16,6 +16,7 @@ from ovsmc._errors import FilterError, UsageError, check_count
 from ovsmc._progress import progress_bar
 from ovsmc._series import Series, as_series
 from ovsmc._tables import unflatten
+from ovsmc.filter._backward import require_markov
 from ovsmc.filter._resampling import scheme_named
 from ovsmc.filter._setup import MAX_PARTICLE_VALUES, check_series, check_size, examine
 from ovsmc.filter._step import Sampler
@@ -77,6 +78,7 @@ class VSMC(Learner):
         seed: int | None = None,
     ) -> None:
         super().__init__(model, proposal, seed)
+        require_markov(model, "VSMC", "Use OVSMC.")
         self._size = check_count("num_particles", num_particles)
         check_size(self._size)
         self._optimizer = check_optimizer("optimizer", optimizer)
