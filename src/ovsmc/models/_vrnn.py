@@ -57,16 +57,14 @@ class _Pixels(tfd.Bernoulli):  # type: ignore[name-defined]
     has seen neither, and would lose track of what moves. A grey pixel is drawn as its probability.
     """
 
-    def __init__(self, logits: tf.Tensor, grey: tf.Tensor | bool) -> None:
-        super().__init__(logits=logits, dtype=logits.dtype)
-        self._grey = grey
+    grey: tf.Tensor | bool = False
 
     def _log_prob(self, event: tf.Tensor) -> tf.Tensor:
         # Outside that range the formula has no maximum, and learning would diverge in silence.
         return tf.where((event >= 0) & (event <= 1), super()._log_prob(event), -np.inf)
 
     def _sample_n(self, n: Any, seed: Any = None) -> tf.Tensor:
-        return tf.where(self._grey, self.probs_parameter(), super()._sample_n(n, seed))
+        return tf.where(self.grey, self.probs_parameter(), super()._sample_n(n, seed))
 
 
 class VRNN(StateSpaceModel):
@@ -142,7 +140,9 @@ class VRNN(StateSpaceModel):
         logits = self._decoder(
             features, learning=bool(self._learning), track=self._learning == "model"
         )
-        return _Pixels(logits, False if self.binary else self._greyness >= 0.5)
+        pixels = _Pixels(logits=logits, dtype=self.dtype)
+        pixels.grey = False if self.binary else self._greyness >= 0.5
+        return pixels
 
     def __repr__(self) -> str:
         sizes = f"state_dim={self.state_dim}, hidden_dim={self.hidden_dim}, window={self.window}"
