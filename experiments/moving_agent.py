@@ -6,7 +6,7 @@ Training saves a checkpoint every 1000 frames, and goes on from the one that it 
 import numpy as np
 from _harness import Experiment, subplots
 from matplotlib.figure import Figure
-from moving_agent_samples import judge, sample_videos
+from moving_agent_samples import faulty_share, judge, sample_videos
 from moving_agent_training import make_learner, train
 from PIL import Image
 
@@ -44,9 +44,11 @@ def score(learner, frames, held_out, seed):
 
 
 def shares(videos):
-    """How often each habit shows in the free-running part."""
-    verdicts = [judge(video[FOLLOWED:]) for video in videos]
-    return {habit: np.mean([verdict[habit] for verdict in verdicts]) for habit in verdicts[0]}
+    """How often each habit shows in the free-running part, and its share of faulty frames."""
+    free = videos[:, FOLLOWED:]
+    verdicts = [judge(video) for video in free]
+    habits = {habit: np.mean([verdict[habit] for verdict in verdicts]) for habit in verdicts[0]}
+    return habits | {"faulty_frames": faulty_share(np.concatenate(free))}
 
 
 def tile(frames):

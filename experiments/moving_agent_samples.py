@@ -57,9 +57,7 @@ def sample_videos(model, proposal, clips, horizon, size, seed):
 
 def judge(video):
     """Which of the agent's habits a video shows. It should hold one round trip, or 70 frames."""
-    lit = video > 0.5
-    lit[:, _BAND] = False
-    spots = [np.argwhere(frame) for frame in lit]
+    spots = _spots(video)
     visible = [len(spot) > 0 for spot in spots]
     visits = [
         list(times) for seen, times in groupby(range(len(video)), visible.__getitem__) if seen
@@ -72,6 +70,18 @@ def judge(video):
         "bounces": any(_bounces([spots[t] for t in visit]) for visit in inner),
     }
     return habits | {"all": all(habits.values())}
+
+
+def faulty_share(frames):
+    """The share of frames that show something beside the occluder which is not one agent."""
+    return np.mean([len(spot) > 0 and not _is_agent(spot) for spot in _spots(frames)])
+
+
+def _spots(frames):
+    """Each frame's lit pixels above and below the occluder, as rows of (row, column)."""
+    lit = frames > 0.5
+    lit[:, _BAND] = False
+    return [np.argwhere(frame) for frame in lit]
 
 
 def _at_occluder(spot):

@@ -7,7 +7,7 @@ import moving_agent
 import numpy as np
 import pandas as pd
 import pytest
-from moving_agent_samples import judge
+from moving_agent_samples import faulty_share, judge
 from PIL import Image
 
 import ovsmc
@@ -36,6 +36,13 @@ def test_the_judge_names_what_is_wrong(spoil, lost):
     assert judge(video)["all"]
     verdict = judge(spoil(video))
     assert not verdict[lost] and not verdict["all"]
+
+
+def test_a_frame_with_a_second_agent_is_faulty_and_one_with_none_is_not():
+    video = ovsmc.data.moving_agent(90, seed=0)
+    assert faulty_share(video) == 0
+    video[:3] = np.maximum(video[:3], video[:3, ::-1])
+    assert faulty_share(video) == pytest.approx(3 / 90)
 
 
 def test_a_quick_run_draws_everything_and_resumes(tmp_path, monkeypatch, capsys):
