@@ -2,18 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-all lint bench clean
 
 demo: $(VENV)/.ovsmc
 	$(BIN)/ovsmc demo
 
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+
 test: $(VENV)/.ovsmc-dev
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.ovsmc-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The peers get an environment of their own, because `particles` needs an older NumPy.
 bench: $(VENV)/.ovsmc $(VENV)-peers/.peers

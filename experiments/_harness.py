@@ -34,7 +34,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from tqdm import tqdm
 
-from ovsmc._files import replacing
+from ovsmc._core._files import replacing
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 

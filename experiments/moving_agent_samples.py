@@ -5,11 +5,11 @@ from itertools import groupby, pairwise
 import numpy as np
 import tensorflow as tf
 
-from ovsmc import _random
+from ovsmc._core import _random
+from ovsmc._modelling._probe import probe
+from ovsmc._modelling._simulation import Simulator
 from ovsmc.data._agent import OCCLUDER, SIZE
 from ovsmc.filter._step import Observation, Sampler
-from ovsmc.models._probe import probe
-from ovsmc.models._simulation import Simulator
 
 _BAND = OCCLUDER[1]  # The occluder's rows.
 # The true agent has 21 pixels in a 5 × 5 box. In a frame it moves 0.8 ± 0.3 rows and 0 ± 1.7

@@ -9,14 +9,14 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._compile import Compiled
+from ovsmc._core import _random
+from ovsmc._core._compile import Compiled
+from ovsmc._modelling._dynamics import Memory
+from ovsmc._modelling._probe import probe
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Cloud, Observation, Sampler
 from ovsmc.learners._algorithm import divide_variables
 from ovsmc.learners._ascent import gradients, pack, unpack, watching
-from ovsmc.models._base import Memory
-from ovsmc.models._probe import probe
 
 _CHUNK = 4096
 

@@ -7,20 +7,21 @@ observations arrive.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from ovsmc._errors import CheckpointError, DataError, FilterError, OvsmcError
+from ovsmc._core._errors import CheckpointError, DataError, FilterError, OvsmcError
 
 if TYPE_CHECKING:
     from ovsmc import data, models, proposals
-    from ovsmc.filter._history import History
+    from ovsmc._modelling._base import StateSpaceModel
+    from ovsmc._modelling._parameter import Parameter
     from ovsmc.filter._kalman import kalman_filter
     from ovsmc.filter._particle_filter import particle_filter
     from ovsmc.filter._smoothing import smooth
-    from ovsmc.learners._fit.api import fit
-    from ovsmc.learners._fit.many import fit_many
+    from ovsmc.fitting._fit import fit
+    from ovsmc.fitting._many import fit_many
     from ovsmc.learners._online import OVSMC, RML
-    from ovsmc.learners._vsmc import VSMC
-    from ovsmc.models import Parameter, StateSpaceModel
+    from ovsmc.learners._vsmc._learner import VSMC
     from ovsmc.proposals import Proposal
+    from ovsmc.results._history import History
 
 __version__ = "0.1.0"
 
@@ -50,13 +51,13 @@ __all__ = [
 _HOMES = {
     "OVSMC": "learners._online",
     "RML": "learners._online",
-    "VSMC": "learners._vsmc",
-    "History": "filter._history",
+    "VSMC": "learners._vsmc._learner",
+    "History": "results._history",
     "Parameter": "models",
     "Proposal": "proposals",
     "StateSpaceModel": "models",
-    "fit": "learners._fit.api",
-    "fit_many": "learners._fit.many",
+    "fit": "fitting._fit",
+    "fit_many": "fitting._many",
     "kalman_filter": "filter._kalman",
     "particle_filter": "filter._particle_filter",
     "smooth": "filter._smoothing",
@@ -66,7 +67,7 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(_import_module(f"ovsmc.{_HOMES[name]}"), name)
-    if name in ("data", "models", "plotting", "proposals"):
+    if name in ("data", "models", "proposals"):
         return _import_module(f"ovsmc.{name}")
     raise AttributeError(f"module 'ovsmc' has no attribute {name!r}")
 

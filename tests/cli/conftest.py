@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ovsmc.cli import _figure, main
+from ovsmc.cli import main
 from ovsmc.cli._learning import Learning
+from ovsmc.results._drawing import reports
 
 _LEARNERS = {}
 _build = Learning._build
@@ -56,8 +57,8 @@ def command(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def figures(monkeypatch):
     """The figures that commands save."""
-    drawn, save = [], _figure.save
-    monkeypatch.setattr(_figure, "save", lambda *given: (drawn.append(given[0]), save(*given)))
+    drawn, save = [], reports.save
+    monkeypatch.setattr(reports, "save", lambda *given: (drawn.append(given[0]), save(*given)))
     return drawn
 
 

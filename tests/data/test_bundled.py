@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ovsmc._errors import DataError
+from ovsmc._core._errors import DataError
 from ovsmc.data import euro_returns, nile
 
 

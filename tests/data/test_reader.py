@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ovsmc._errors import DataError
+from ovsmc._core._errors import DataError
 from ovsmc.data import read_series
-from ovsmc.data._messages import DataNote
+from ovsmc.data._reader.messages import DataNote
 
 # A test that does not expect a note thereby shows that there is none.
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,9 +7,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from ovsmc._errors import DataError
-from ovsmc.data import _limits, read_series
-from ovsmc.data._messages import DataNote
+from ovsmc._core._errors import DataError
+from ovsmc.data import read_series
+from ovsmc.data._reader import limits as _limits
+from ovsmc.data._reader.messages import DataNote
 
 pytestmark = pytest.mark.filterwarnings("error")
 

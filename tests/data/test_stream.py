@@ -3,10 +3,11 @@ import io
 import numpy as np
 import pytest
 
-from ovsmc._errors import DataError
-from ovsmc.data import _limits, read_series
-from ovsmc.data._messages import DataNote
-from ovsmc.data._stream import read_stream
+from ovsmc._core._errors import DataError
+from ovsmc.data import read_series
+from ovsmc.data._reader import limits as _limits
+from ovsmc.data._reader.messages import DataNote
+from ovsmc.data._reader.stream import read_stream
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,8 +9,8 @@ from helpers.references import assert_mean_is, condition
 from scipy import stats
 
 import ovsmc
+from ovsmc._modelling._probe import probe
 from ovsmc.models import LinearGaussian, StochasticVolatility
-from ovsmc.models._probe import probe
 from ovsmc.proposals import Bootstrap, GaussianMLP, LocallyOptimal, ResidualMLP
 
 tfd = tfp.distributions

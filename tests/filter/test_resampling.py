@@ -5,11 +5,11 @@ from helpers.references import assert_mean_is
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ovsmc import _random
+from ovsmc._core import _random
+from ovsmc._modelling._dynamics import Memory
 from ovsmc.filter import _resampling
 from ovsmc.filter._resampling import effective_share, multinomial, stratified, systematic
 from ovsmc.filter._step import Cloud, descend, normalize
-from ovsmc.models._base import Memory
 
 SCHEMES = [multinomial, stratified, systematic]
 KEYS = _random.split(_random.make_key(0), tf.range(2000))

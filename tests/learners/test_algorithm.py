@@ -7,7 +7,7 @@ import tensorflow as tf
 from scipy import special, stats
 
 import ovsmc
-from ovsmc import _random
+from ovsmc._core import _random
 
 N, L, RATE, Y = 40, 5, 0.1, 0.7
 
@@ -61,7 +61,7 @@ def read(learner):
         {name: v.numpy() for name, v in part._variables(trainable=True).items()}
         for part in (learner.model, learner.proposal)
     )
-    cloud = learner._engine.loop.state.cloud
+    cloud = learner._loop.state.cloud
     return theta, lam, cloud.particles.numpy()[:, 0], np.exp(cloud.log_weights.numpy())
 
 

@@ -20,7 +20,7 @@ def make(method=ovsmc.RML, model=None, **options):
 
 
 def state(learner):
-    return {name: variable.numpy() for name, variable in learner._engine.variables().items()}
+    return {name: variable.numpy() for name, variable in learner._variables().items()}
 
 
 @pytest.fixture(scope="module")

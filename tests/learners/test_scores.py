@@ -8,20 +8,21 @@ from helpers.cases import DENSE, exact_law, linear_case
 from helpers.references import assert_mean_is, condition
 
 import ovsmc
-from ovsmc import _random
-from ovsmc._series import as_series
+from ovsmc._core import _random
+from ovsmc._core._series import as_series
+from ovsmc._modelling._probe import probe
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._step import Observation, Sampler
+from ovsmc.fitting._records import Records
+from ovsmc.fitting._scorer import Scorer
 from ovsmc.learners import _scores
-from ovsmc.learners._fit.likelihood import Likelihood, Records
-from ovsmc.models._probe import probe
 
 tfd = tfp.distributions
 
 
 def test_the_summed_score_is_the_derivative_of_the_exact_log_likelihood():
     model, y, _ = linear_case(DENSE, 25, dtype="float64", learn=("A", "B", "Su", "Sv"))
-    likelihood = Likelihood(model, probe(model, np.zeros(0)), 2000)
+    likelihood = Scorer(model, probe(model, np.zeros(0)), 2000)
     theta, halves = likelihood.space.read(), (y[:10], y[10:])
     records = Records([as_series(half, None, float) for half in halves])
     scores = likelihood.evaluate(records, theta, 40).gradients.sum(axis=1)

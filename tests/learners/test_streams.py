@@ -77,7 +77,7 @@ def test_dates_that_come_again_get_a_warning_unless_a_record_begins(learner):
 
 def test_a_missing_observation_teaches_nothing(learner):
     learner.run(Y[:50])
-    learned = [v for k, v in learner._engine.variables().items() if not k.startswith("filter/")]
+    learned = [v for k, v in learner._variables().items() if not k.startswith("filter/")]
     before = [variable.numpy() for variable in learned]
     history = learner.run([np.nan] * 3)
     np.testing.assert_equal([variable.numpy() for variable in learned], before)
@@ -119,7 +119,7 @@ def interruptible():
 
 @pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_leaves_a_learner_that_goes_on_exactly(learner, whole, monkeypatch):
-    loop = learner._engine.loop
+    loop = learner._loop
     call = loop._call
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
         patch.setattr(
@@ -134,9 +134,7 @@ def test_an_overflowing_gradient_is_skipped_counted_and_warned_of(learner):
     learner.run(Y[:20])
     with pytest.warns(RuntimeWarning, match="not finite"):
         assert learner.update(1e15).skipped_updates > 0
-    assert all(
-        np.isfinite(v).all() for k, v in learner._engine.variables().items() if "log_w" not in k
-    )
+    assert all(np.isfinite(v).all() for k, v in learner._variables().items() if "log_w" not in k)
     assert np.ptp(learner.run(Y[20:200]).params["beta"]) > 0.01
 
 
@@ -198,7 +196,7 @@ def test_a_model_that_slices_by_its_inputs_does_not_recompile_for_new_data():
 
     learner = ovsmc.OVSMC(Table(0.5, 1, 1, 1, learn=()), ovsmc.proposals.Bootstrap(), seed=0)
     learner.update(5, inputs=1)
-    loop = learner._engine.loop
+    loop = learner._loop
     chunk = tf.zeros([loop.chunk, 3])
     program = tf.function(loop._run, jit_compile=True, autograph=False).experimental_get_compiler_ir
     # Values that XLA had baked into the program would show in its text.

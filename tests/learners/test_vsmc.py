@@ -6,15 +6,15 @@ import tensorflow_probability as tfp
 from scipy import special, stats
 
 import ovsmc
-from ovsmc import _random
+from ovsmc._core import _random
+from ovsmc._modelling._probe import probe
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Observation, Sampler
-from ovsmc.learners import _sweep_engine
 from ovsmc.learners._algorithm import divide_variables
 from ovsmc.learners._ascent import pack, unpack
-from ovsmc.learners._sweep import sweep
+from ovsmc.learners._vsmc import _learner
+from ovsmc.learners._vsmc._sweep import sweep
 from ovsmc.models import LinearGaussian
-from ovsmc.models._probe import probe
 from ovsmc.proposals import Bootstrap, GaussianMLP, ResidualMLP
 
 tfd = tfp.distributions
@@ -71,7 +71,7 @@ def test_gradient_agrees_with_finite_differences_at_fixed_ancestors(resample):
         variable.assign(0.3 * rng.normal(size=variable.shape))
     variables = theta + lam
     start = pack(variables, tf.float64).numpy()
-    gradient = sweep(sampler, variables, tf.constant(y), tf.zeros([4, 0]), key).gradient.numpy()
+    gradient = sweep(sampler, variables, tf.constant(y), tf.zeros([4, 0]), 4, key).gradient.numpy()
 
     def bound(vector):
         for variable, value in zip(variables, unpack(vector, variables), strict=True):
@@ -168,7 +168,7 @@ def test_cutting_a_run_changes_nothing_and_nothing_is_traced_again(learner, monk
     y, other = (simulate(30, 0.2, np.random.default_rng(seed)) for seed in (1, 2))
     learner.reset(seed=1)
     whole = learner.run(y, sweeps=10).elbo
-    monkeypatch.setattr(_sweep_engine, "sweep", None)
+    monkeypatch.setattr(_learner, "sweep", None)
     learner.run(other, sweeps=2)
     learner.reset()
     parts = [learner.run(y, sweeps=count).elbo for count in (3, 7)]

@@ -8,15 +8,15 @@ import pytest
 import tensorflow as tf
 
 import ovsmc
-from ovsmc import _random
-from ovsmc._errors import UsageError
+from ovsmc._core import _random
+from ovsmc._core._errors import UsageError
+from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._setup import attach
 from ovsmc.filter._step import Observation, Sampler
 from ovsmc.models import VRNN
-from ovsmc.models._probe import Shapes
-from ovsmc.models._vrnn_gru import GRU
-from ovsmc.models._vrnn_layers import Normalization
+from ovsmc.models._vrnn._gru import GRU
+from ovsmc.models._vrnn._layers import Normalization
 from ovsmc.proposals import VRNNProposal
 
 WINDOW, PARTICLES, RATE = 4, 6, 3e-3
@@ -142,12 +142,12 @@ def test_each_optimizer_changes_exactly_its_own_variables(compiled, trained, rol
 
 
 def test_filling_the_window_compiles_nothing_again(trained):
-    step = trained._engine.loop._transition
+    step = trained._loop._transition
     traces = step.experimental_get_tracing_count()
     trained.restart()
     for count, frame in enumerate(sliding_bar(WINDOW + 2), start=1):
         trained.update(frame)
-        filled = trained._engine.loop.state.cloud.memory.shared.filled.numpy()
+        filled = trained._loop.state.cloud.memory.shared.filled.numpy()
         assert filled.sum() == min(count, WINDOW)
     # One for the first step of a record, and one for all the others.
     assert step.experimental_get_tracing_count() == traces == 2
@@ -181,7 +181,7 @@ def test_a_missing_frame_is_remembered_as_predicted(trained):
     video = sliding_bar(6)
     video[2:4], video[4, :, 4:] = np.nan, np.nan
     history = trained.run(video)
-    remembered = trained._engine.loop.state.cloud.memory.shared.frames
+    remembered = trained._loop.state.cloud.memory.shared.frames
     np.testing.assert_allclose(remembered, sliding_bar(6)[-WINDOW:], atol=0.25)
     assert (history.log_predictive[2:4] == 0).all() and history.log_predictive[-1] > -8
 

@@ -6,7 +6,7 @@ from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 
-from ovsmc._errors import UsageError
+from ovsmc._core._errors import UsageError
 from ovsmc.cli._user_model import compile_file
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".webp", ".tif", ".tiff")

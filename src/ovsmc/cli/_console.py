@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from pathlib import Path
 
-from ovsmc._errors import OvsmcError
+from ovsmc._core._errors import OvsmcError
 from ovsmc.cli._arguments import ModelChoice
 
 # The library's advice, as it applies on the command line.

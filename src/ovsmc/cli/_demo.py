@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import TextIO
 
 import ovsmc
-from ovsmc._errors import UsageError
+from ovsmc._core._errors import UsageError
 from ovsmc.cli._checks import check_writable
 from ovsmc.cli._console import say
 from ovsmc.cli._report import as_table
@@ -27,13 +27,13 @@ def run(args: Namespace, stdout: TextIO) -> int:
     say("Fitting the same model by maximum likelihood, which passes over the series many times.")
     fitted = ovsmc.fit(ovsmc.models.StochasticVolatility(), y, seed=0)
 
-    from ovsmc.cli import _figure
+    from ovsmc.results._drawing import reports
 
-    data = _figure.Data.of(y.to_frame("EUR/USD"), "log return, %")
-    figure = _figure.learning_figure(
-        f"{title}, learned by OVSMC", data, history, True, fitted.params
+    data = reports.Data.of(y.to_frame("EUR/USD"), "log return, %")
+    figure = reports.learning_figure(
+        f"{title}, learned by OVSMC", data, history._track(), True, fitted.params
     )
-    _figure.save(figure, path)
+    reports.save(figure, path)
 
     columns = streamed.params(), fitted.params, fitted.standard_errors
     rows = [

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from argparse import Namespace
 from contextlib import closing
-from pathlib import Path
 from typing import TextIO
 
 import ovsmc
@@ -42,8 +41,5 @@ def run(args: Namespace, stdout: TextIO) -> int:
         if args.plot:
             from ovsmc.cli import _figure
 
-            title = f"{Path(args.file).name}: {args.model.name}, by maximum likelihood"
-            data = _figure.Data.of(series, _figure.unit(args))
-            figure = _figure.fit_figure(title, data, result, args.model == ("sv", None))
-            _figure.save(figure, args.plot)
+            _figure.plot_fit(args, series, result)
     return 0

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ovsmc._errors import DataError
+from ovsmc._core._errors import DataError
 from ovsmc.cli._start import check_variation
-from ovsmc.data._messages import note, quote
-from ovsmc.data._reader import read_raw
+from ovsmc.data._reader.messages import note, quote
+from ovsmc.data._reader.read import read_raw
 from ovsmc.data._transforms import subtract_mean, to_log_returns
 
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from argparse import Namespace
 from contextlib import closing
-from pathlib import Path
 from typing import TextIO
 
 import pandas as pd
 
-from ovsmc._progress import progress_bar
-from ovsmc._tables import entries
+from ovsmc._core._progress import progress_bar
+from ovsmc._core._tables import entries
 from ovsmc.cli._checks import check_command
 from ovsmc.cli._console import say
 from ovsmc.cli._input import note_if_rounded, read_file, transform
@@ -94,13 +93,7 @@ def _plot(learning: Learning, outputs: Outputs, args: Namespace, raw: pd.DataFra
     from ovsmc.cli import _figure
 
     index = None if raw is None else raw.index[int(args.log_returns) :]
-    low, high, history = _figure.unpack(sketch, learning.learner.model, index)
-    data = _figure.Data(outputs.names, low, high, _figure.unit(args))
-    source = "standard input" if raw is None else Path(args.file).name
-    title = f"{source}: {args.model.name}, learned by {args.method.upper()}"
-    _figure.save(
-        _figure.learning_figure(title, data, history, args.model == ("sv", None)), args.plot
-    )
+    _figure.plot_learning(args, sketch, outputs.names, learning.learner.model, index)
 
 
 def _report(learning: Learning, args: Namespace, stdout: TextIO | None) -> None:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import ovsmc
-from ovsmc._errors import FilterError
+from ovsmc._core._errors import FilterError
 from ovsmc.cli._ledger import Ledger, Totals
 from ovsmc.cli._outputs import Outputs
 from ovsmc.cli._start import check_variation, opening_length, starting_values
@@ -98,11 +98,9 @@ class Learning:
 
     def save(self) -> None:
         if self._args.checkpoint and self._unsaved:
-            from ovsmc.learners import _checkpoint
-
             self._unsaved = False
             self._outputs.sync()  # A checkpoint is never ahead of --out.
-            _checkpoint.save(self.learner, self._args.checkpoint, self.ledger.to_json())
+            self.learner._save(self._args.checkpoint, self.ledger.to_json())
             self._saved_at = time.monotonic()
 
     def _run(self, y: np.ndarray, on_error: str) -> Any:

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ovsmc._errors import CheckpointError
+from ovsmc._core._errors import CheckpointError
 from ovsmc.cli._start import Start
 
 if TYPE_CHECKING:
-    from ovsmc.filter._history import History
+    from ovsmc.results._history import History
 
 _COUNTS = ("skipped_observations", "skipped_updates", "guarded_updates")
 

@@ -8,12 +8,14 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._constraints import Constraint
+from ovsmc._modelling._laws import Law, tfd
+from ovsmc._modelling._parameter import Parameter
 from ovsmc.cli._arguments import ModelChoice
 from ovsmc.cli._start import Start
 from ovsmc.cli._user_model import load_model
-from ovsmc.models import LinearGaussian, Parameter, StateSpaceModel, StochasticVolatility
-from ovsmc.models._constraints import Constraint
-from ovsmc.models._laws import Law, tfd
+from ovsmc.models import LinearGaussian, StochasticVolatility
 
 
 class _InUnits(Constraint):

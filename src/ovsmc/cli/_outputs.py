@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, TextIO
 import numpy as np
 import pandas as pd
 
-from ovsmc._errors import UsageError
+from ovsmc._core._errors import UsageError
 from ovsmc.cli._sketch import Sketch
 from ovsmc.cli._table import Block, as_csv, cut_back, header, read_blocks
-from ovsmc.data._messages import note
+from ovsmc.data._reader.messages import note
 
 if TYPE_CHECKING:
-    from ovsmc.filter._history import History
+    from ovsmc.results._history import History
 
 
 class Outputs:

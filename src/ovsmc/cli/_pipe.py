@@ -11,16 +11,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from ovsmc._errors import CheckpointError, DataError
+from ovsmc._core._errors import CheckpointError, DataError
 from ovsmc.cli._input import note_if_prices
 from ovsmc.cli._learning import Learning
 from ovsmc.cli._ledger import known_prices
 from ovsmc.cli._signals import StopRequest
 from ovsmc.cli._start import check_variation
-from ovsmc.data._dates import looks_like_date
-from ovsmc.data._numbers import check_price
-from ovsmc.data._stream import read_stream
-from ovsmc.data._stream_parser import Clock, Observation
+from ovsmc.data._reader.dates import looks_like_date
+from ovsmc.data._reader.numbers import check_price
+from ovsmc.data._reader.stream import read_stream
+from ovsmc.data._reader.stream_parser import Clock, Observation
 
 
 class _Stopped(Exception):

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ovsmc._errors import DataError
-from ovsmc.data._messages import quote
+from ovsmc._core._errors import DataError
+from ovsmc.data._reader.messages import quote
 
 Start = dict[str, list[float]]  # One number for each column, under each name.
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ovsmc._errors import UsageError
+from ovsmc._core._errors import UsageError
 
 _FORMULA = re.compile(r"[=@]|[+-](?![\d.]+$)")
 

@@ -9,10 +9,10 @@ from types import CodeType, ModuleType
 from typing import TYPE_CHECKING
 
 import ovsmc
-from ovsmc._errors import UsageError
+from ovsmc._core._errors import UsageError
 
 if TYPE_CHECKING:
-    from ovsmc.models import StateSpaceModel
+    from ovsmc._modelling._base import StateSpaceModel
 
 
 def compile_file(path: Path) -> CodeType:

@@ -2,6 +2,6 @@
 
 from ovsmc.data._agent import moving_agent
 from ovsmc.data._bundled import euro_returns, nile
-from ovsmc.data._reader import read_series
+from ovsmc.data._reader.read import read_series
 
 __all__ = ["euro_returns", "moving_agent", "nile", "read_series"]

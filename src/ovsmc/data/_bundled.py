@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ovsmc._errors import DataError
+from ovsmc._core._errors import DataError
 from ovsmc.data._transforms import subtract_mean, to_log_returns
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._errors import UsageError
+from ovsmc._core import _random
+from ovsmc._core._errors import UsageError
+from ovsmc._modelling import _laws
+from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Cloud
-from ovsmc.models import StateSpaceModel, _laws
 
 
 def backward_draw(

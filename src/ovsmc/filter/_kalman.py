@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovsmc._errors import UsageError
-from ovsmc._series import as_series
+from ovsmc._core._errors import UsageError
+from ovsmc._core._series import as_series
+from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._setup import check_series
 from ovsmc.models import LinearGaussian
 from ovsmc.models._linear_gaussian import full_matrix
-from ovsmc.models._probe import Shapes
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,14 +7,14 @@ lives in variables, and a chunk changes all of them or none.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._compile import Compiled, put_row
+from ovsmc._core import _random
+from ovsmc._core._compile import Compiled, put_row
 from ovsmc.filter._step import Observation, Sampler
 
 # (state or None at the start of a record, observation, key) -> (state, record).
@@ -43,9 +43,11 @@ class Loop:
     Args:
         transition: One step.
         sampler: Gives the shapes and the cost of a step.
-        state: A nest of tensors, shaped like the transition's state.
+        state: A nest of tensors, shaped like the transition's state; `None` if it has none.
         width: The number of values in a record.
+        seed: Of the stream's random numbers.
         changed: The variables that the transition assigns.
+        cost: The particle steps in one transition.
         eager: Run operation by operation, for debugging.
     """
 
@@ -55,23 +57,27 @@ class Loop:
         sampler: Sampler,
         state: Any,
         width: int,
-        changed: Sequence[tf.Variable] = (),
+        seed: int,
+        changed: Iterable[tf.Variable] = (),
         *,
+        cost: int = 1,
         eager: bool = False,
     ) -> None:
-        self._transition, self._shapes, self._width = transition, sampler.shapes, width
+        self._transition, self._shapes, self.width = transition, sampler.shapes, width
         self._dtype = sampler.model.dtype.as_numpy_dtype
-        self.state = tf.nest.map_structure(lambda v: tf.Variable(v, trainable=False), state)
+        self.state = tf.nest.map_structure(lambda v: tf.Variable(v, trainable=False), state or ())
         # The key, the steps taken, and the steps taken in the current record.
         self.clock = tf.Variable([0, 0, 0], dtype=tf.int64, trainable=False)
         # A copy, since reading a variable costs a sixth of an update. It is dropped before the
         # clock changes, so no interruption can leave it wrong.
         self._steps: int | None = None
         self.variables = [*tf.nest.flatten(self.state), self.clock, *changed]
+        self.rewind(seed)
+        self.failure = np.empty(0)  # The record of the last step that failed.
 
         observation_size = math.prod(self._shapes.observation)
         self._columns = 1 + observation_size + self._shapes.input_dim
-        work = sampler.size * max(self._shapes.state_dim, observation_size)
+        work = cost * max(sampler.size * max(self._shapes.state_dim, observation_size), 512)
         # Short enough for progress and Ctrl-C, and for one observation to cost little.
         self.chunk = int(np.clip(min(2**23 // work, 2**17 // (width + self._columns)), 1, 1024))
         self._call: Callable[[tf.Tensor], tf.Tensor] = Compiled(self._run)
@@ -115,7 +121,7 @@ class Loop:
         if not (fine := np.isfinite(rows[:, 0])).all():
             # The chunk undid itself. Its good part gives the same bits a second time.
             count = int(fine.argmin())
-            chunk[count:, 0] = 0
+            self.failure, chunk[count:, 0] = rows[count], 0
             rows = self._call(tf.constant(chunk)).numpy()[:count]
         self._steps = before + count
         return rows
@@ -160,11 +166,13 @@ class Loop:
 
         # Two inner loops, because a branch inside one would slow down every ordinary step.
         def record(c: _Carry) -> tuple[_Carry]:
+            if not tf.nest.flatten(c.state):
+                return step(c, None)
             (c,) = tf.while_loop(lambda c: going(c) & (c.age == 0), lambda c: step(c, None), (c,))
             return tf.while_loop(lambda c: going(c) & (c.age > 0), lambda c: step(c, c.state), (c,))
 
         state = tf.nest.map_structure(tf.convert_to_tensor, self.state)
-        records, zero = tf.zeros([self.chunk, self._width], tf.float64), tf.constant(0)
+        records, zero = tf.zeros([self.chunk, self.width], tf.float64), tf.constant(0)
         start = _Carry(zero, *fetch(zero), tf.constant(True), age, state, records)
         (end,) = tf.while_loop(going, record, (start,))
 

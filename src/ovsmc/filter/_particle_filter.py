@@ -7,17 +7,17 @@ from typing import Any
 
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._errors import UsageError, check_count
-from ovsmc._series import Series, as_series
-from ovsmc.filter._history import History
+from ovsmc._core import _random
+from ovsmc._core._errors import UsageError, check_count
+from ovsmc._core._series import as_series
+from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._resampling import scheme_named
 from ovsmc.filter._setup import attach, check_kinds, examine
 from ovsmc.filter._step import Cloud, Observation, Sampler
 from ovsmc.filter._stream import Recorder, stream
-from ovsmc.models import StateSpaceModel
 from ovsmc.proposals import Bootstrap, Proposal
+from ovsmc.results._history import History
 
 
 def particle_filter(
@@ -48,36 +48,16 @@ def particle_filter(
     """
     if not (isinstance(ess_threshold, Real) and 0 <= ess_threshold <= 1):
         raise UsageError(f"ess_threshold is a fraction from 0 to 1, not {ess_threshold!r}.")
-    seed = _random.resolve_seed(seed)
-    sampler, series = prepare(
-        model, y, inputs, proposal, num_particles, resampling, float(ess_threshold), seed
-    )
-    loop, recorder = filter_loop(sampler)
-    loop.rewind(seed)
-    return stream(loop, recorder, series)
-
-
-def prepare(
-    model: StateSpaceModel,
-    y: Any,
-    inputs: Any,
-    proposal: Proposal | None,
-    num_particles: int,
-    resampling: str,
-    ess_threshold: float,
-    seed: int,
-) -> tuple[Sampler, Series]:
-    """Check the arguments that filtering and smoothing share."""
     check_kinds(model, proposal)
     size, scheme = check_count("num_particles", num_particles), scheme_named(resampling)
-    series = as_series(y, inputs, model.dtype.as_numpy_dtype)
-    shapes = examine(model, series, size)
-    sampler = Sampler(model, proposal or Bootstrap(), shapes, size, scheme, ess_threshold)
+    seed, series = _random.resolve_seed(seed), as_series(y, inputs, model.dtype.as_numpy_dtype)
+    shapes = examine(model, series, size, needs="draws")
+    sampler = Sampler(model, proposal or Bootstrap(), shapes, size, scheme, float(ess_threshold))
     attach(sampler, seed)
-    return sampler, series
+    return stream(*filter_loop(sampler, seed), series)
 
 
-def filter_loop(sampler: Sampler) -> tuple[Loop, Recorder]:
+def filter_loop(sampler: Sampler, seed: int) -> tuple[Loop, Recorder]:
     """A compiled filter, which can be rewound and run again."""
     recorder = Recorder(sampler, learning=False)
 
@@ -85,4 +65,4 @@ def filter_loop(sampler: Sampler) -> tuple[Loop, Recorder]:
         step = sampler.step(cloud, observation, key)
         return step.cloud, recorder.record(step)
 
-    return Loop(transition, sampler, sampler.empty_cloud(), recorder.width), recorder
+    return Loop(transition, sampler, sampler.empty_cloud(), recorder.width, seed), recorder

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._errors import UsageError
+from ovsmc._core import _random
+from ovsmc._core._errors import UsageError
 
 Scheme = Callable[[tf.Tensor, int, tf.Tensor], tf.Tensor]
 

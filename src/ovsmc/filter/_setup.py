@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._errors import DataError, UsageError
-from ovsmc._series import PAIR_ADVICE, Series
+from ovsmc._core import _random
+from ovsmc._core._errors import DataError, UsageError
+from ovsmc._core._series import PAIR_ADVICE, Series
+from ovsmc._modelling import _laws
+from ovsmc._modelling._audit import audit, audit_particles
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes, check_shape, explained, probe, rehearse
 from ovsmc.filter._step import Observation, Sampler
-from ovsmc.models import StateSpaceModel, _laws
-from ovsmc.models._audit import audit_particles
-from ovsmc.models._probe import Shapes, check_shape, explained, probe, rehearse
 from ovsmc.proposals import Proposal
 
 MAX_PARTICLE_VALUES = 10**8  # Particles × dimension: 400 MB an array, and a step holds several.
+
+# What a method asks of the transition. Each includes those before it.
+Needs = Literal["draws", "densities", "gradients"]
 
 
 def check_kinds(model: Any, proposal: Any = None) -> None:
@@ -68,12 +72,16 @@ def check_series(series: Series, shapes: Shapes) -> None:
             )
 
 
-def examine(model: StateSpaceModel, series: Series, size: int, *, traced: bool = True) -> Shapes:
-    """Find a model's shapes, and check the data and the number of particles against them."""
+def examine(
+    model: StateSpaceModel, series: Series, size: int, *, needs: Needs, traced: bool = True
+) -> Shapes:
+    """Every check of a model, its data and the number of particles. Returns the model's shapes."""
     shapes = probe(model, series.inputs[0], traced=traced)
     audit_particles(model, shapes, series.inputs[-1])
     check_series(series, shapes)
     check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
+    if needs != "draws":
+        audit(model, shapes, series.inputs[-1], learning=needs == "gradients")
     return shapes
 
 

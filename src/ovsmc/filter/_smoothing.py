@@ -6,58 +6,29 @@ stretch again, to the same bits, so memory is a small fraction of steps × parti
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._compile import Compiled, put_row
-from ovsmc._series import Series
-from ovsmc._tables import flatten
+from ovsmc._core import _random
+from ovsmc._core._compile import Compiled, put_row
+from ovsmc._core._errors import check_count
+from ovsmc._core._series import Series, as_series
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._dynamics import Memory
 from ovsmc.filter._backward import backward_draw, require_markov
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._particle_filter import prepare
 from ovsmc.filter._resampling import systematic
+from ovsmc.filter._setup import attach, check_kinds, examine
 from ovsmc.filter._step import Cloud, Observation, Sampler
 from ovsmc.filter._stream import unexplained
-from ovsmc.models import StateSpaceModel
-from ovsmc.models._audit import audit
-from ovsmc.models._base import Memory
-from ovsmc.proposals import Proposal
+from ovsmc.proposals import Bootstrap, Proposal
+from ovsmc.results._smoothed import Smoothed
 
 _METROPOLIS_STEPS = 3
 _STRETCH = 256  # Steps between kept clouds.
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Smoothed:
-    """The law of each state given all the observations.
-
-    Attributes:
-        mean: `[steps, state_dim]`.
-        std: `[steps, state_dim]`.
-        index: The observations' pandas index, or else their positions.
-    """
-
-    mean: np.ndarray
-    std: np.ndarray
-    index: pd.Index
-
-    def to_frame(self) -> pd.DataFrame:
-        """A table with a column for each coordinate's mean and standard deviation."""
-        return pd.DataFrame(flatten({"mean": self.mean, "std": self.std}, squeeze=True), self.index)
-
-    def plot(self, axes: Any = None) -> Any:
-        """Draw the mean with a 95% band on `axes`, a figure or an axes, and return the figure."""
-        from ovsmc import plotting
-
-        return plotting._plot_smoothed(self, axes)
-
-    def __repr__(self) -> str:
-        return "Smoothed({:,} rows, state_dim={})".format(*self.mean.shape)
 
 
 def smooth(
@@ -82,10 +53,13 @@ def smooth(
     Raises:
         FilterError: If no particle can explain an observation.
     """
-    seed = _random.resolve_seed(seed)
-    sampler, series = prepare(model, y, inputs, proposal, num_particles, "systematic", 1.0, seed)
+    check_kinds(model, proposal)
     require_markov(model, "smooth", "Use particle_filter.")
-    audit(model, sampler.shapes, series.inputs[-1], learning=False)
+    size, seed = check_count("num_particles", num_particles), _random.resolve_seed(seed)
+    series = as_series(y, inputs, model.dtype.as_numpy_dtype)
+    shapes = examine(model, series, size, needs="densities")
+    sampler = Sampler(model, proposal or Bootstrap(), shapes, size, systematic)
+    attach(sampler, seed)
     forward, steps = _Forward(sampler, series, seed), len(series.values)
     stretch = int(np.clip(2**24 // forward.width, 1, _STRETCH))
     starts = range(0, steps, stretch)
@@ -124,8 +98,7 @@ class _Forward:
             return step.cloud, [step.log_predictive, ancestors, log_weights, x]
 
         self._series, self.width = series, 1 + sampler.size * (2 + sampler.shapes.state_dim)
-        self.loop = Loop(transition, sampler, sampler.empty_cloud(), self.width)
-        self.loop.rewind(seed)
+        self.loop = Loop(transition, sampler, sampler.empty_cloud(), self.width, seed)
 
     def __call__(self, start: int, count: int) -> np.ndarray:
         part = slice(start, start + count)

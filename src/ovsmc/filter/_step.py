@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._errors import UsageError
+from ovsmc._core import _random
+from ovsmc._core._errors import UsageError
+from ovsmc._modelling import _laws
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._component import accepts, call
+from ovsmc._modelling._dynamics import Memory
+from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._resampling import Scheme, effective_share
-from ovsmc.models import StateSpaceModel, _laws
-from ovsmc.models._base import Memory
-from ovsmc.models._component import accepts, call
-from ovsmc.models._probe import Shapes
 from ovsmc.proposals import Proposal
 
 

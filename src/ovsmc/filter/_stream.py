@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._errors import FilterError
-from ovsmc._interrupts import uninterrupted
-from ovsmc._progress import progress_bar
-from ovsmc._series import Series
-from ovsmc._tables import unflatten
-from ovsmc.filter._history import History
+from ovsmc._core._errors import FilterError
+from ovsmc._core._interrupts import uninterrupted
+from ovsmc._core._progress import progress_bar
+from ovsmc._core._series import Series
+from ovsmc._core._tables import unflatten
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._step import Sampler, Step, summarize
+from ovsmc.results._history import History
 
 
 class Recorder:
@@ -26,7 +26,7 @@ class Recorder:
     def __init__(self, sampler: Sampler, *, learning: bool) -> None:
         self._dim = sampler.shapes.state_dim
         self._parameters = sampler.model._parameters()
-        self._learned = tuple(k for k, p in self._parameters.items() if learning and p.trainable)
+        self._learned = sampler.model._learned() if learning else ()
         self._shapes = sampler.model._parameter_shapes()
         self.width = 4 + 2 * self._dim + sum(map(math.prod, self._shapes.values()))
 

@@ -1,1 +1,1 @@
-"""Learning: the online learners, the batch method, and maximum-likelihood fits."""
+"""The learners: OVSMC and RML for streams, their checkpoints, and VSMC for a short record."""

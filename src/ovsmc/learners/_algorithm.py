@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from ovsmc import _random
+from ovsmc._core import _random
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Cloud, Observation, Sampler, Step
 from ovsmc.learners._ascent import Ascent, gradients, pack, watching
@@ -64,16 +64,18 @@ class Algorithm:
         events += self.model_ascent.step(gradient, observation.present)
         return State(step.cloud, scores), Outcome(step, gradient, events)
 
-    def empty_state(self) -> State:
-        """A placeholder of the right shapes."""
-        return State(self.sampler.empty_cloud(), self.score.empty())
+    def optimizer_variables(self) -> dict[str, tf.Variable]:
+        ascents = {"model": self.model_ascent, "proposal": self.proposal_ascent}
+        return {
+            f"{role}_optimizer/{name}": variable
+            for role, ascent in ascents.items()
+            for name, variable in ascent.state.items()
+        }
 
-    def changed(self) -> list[tf.Variable]:
+    def changed(self) -> dict[str, tf.Variable]:
         """Every variable that a step may assign, running statistics included."""
-        model, proposal = self.sampler.model, self.sampler.proposal
-        found = [*model._variables().values(), *proposal._variables().values()]
-        found += [*self.model_ascent.state.values(), *self.proposal_ascent.state.values()]
-        return list({id(variable): variable for variable in found}.values())
+        named = {f"model/{name}": v for name, v in self.sampler.model._variables().items()}
+        return named | proposal_variables(self.sampler) | self.optimizer_variables()
 
     @contextmanager
     def _learning(self, phase: str) -> Iterator[None]:

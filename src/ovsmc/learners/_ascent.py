@@ -8,7 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from ovsmc._errors import UsageError
+from ovsmc._core._errors import UsageError
 
 # A gradient this many times the recent root mean square is scaled down to a few times it. Left
 # alone, one such gradient would fill Adam's second moment and freeze it for 10⁴ steps or more.

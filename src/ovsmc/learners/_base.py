@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc.filter._setup import check_kinds
+from ovsmc._core import _random
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc.filter._loop import Loop
+from ovsmc.filter._setup import attach, check_kinds
 from ovsmc.filter._step import Sampler
 from ovsmc.learners._algorithm import proposal_variables
-from ovsmc.models import StateSpaceModel
 from ovsmc.proposals import Proposal, ResidualMLP
 
 
 class Learner:
-    """The stateful shell around a compiled engine."""
+    """The stateful shell around a compiled loop."""
 
-    _engine: Any = None  # Built at the first data, which give the shapes.
+    # Both are made at the first data, which give the shapes.
+    _sampler: Sampler
+    _loop: Loop | None = None
 
     def __init__(self, model: StateSpaceModel, proposal: Proposal | None, seed: int | None) -> None:
         check_kinds(model, proposal)
@@ -44,24 +46,18 @@ class Learner:
         """
         given = self._given_seed if seed is None else seed
         self._seed, self._given_seed = _random.resolve_seed(given), given
-        if self._engine:
-            self._engine.reset(self._seed)
+        if self._loop:
+            for variable, value in self._origin:
+                variable.assign(value)
+            if self._drawn:
+                self.proposal._initialize(np.random.default_rng(self._seed))
+            self._loop.rewind(self._seed)
 
+    def _attach(self, sampler: Sampler, *, traced: bool = True) -> None:
+        """A reset draws a new proposal again, and takes a trained one back to how it came."""
+        self._drawn, self._sampler = attach(sampler, self._seed, traced=traced), sampler
 
-class Origin:
-    """The values that a reset gives back to the proposal's variables and to some `others`.
-
-    A proposal that was `new` to its learner is drawn again from the seed. One that came trained
-    goes back to how it came.
-    """
-
-    def __init__(self, sampler: Sampler, others: Iterable[tf.Variable], *, new: bool) -> None:
-        self._proposal, self._new = sampler.proposal, new
-        variables = [*proposal_variables(sampler).values(), *others]
-        self._values = [(variable, variable.numpy()) for variable in variables]
-
-    def restore(self, seed: int) -> None:
-        for variable, value in self._values:
-            variable.assign(value)
-        if self._new:
-            self._proposal._initialize(np.random.default_rng(seed))
+    def _mark_origin(self, others: Iterable[tf.Variable]) -> None:
+        """Keep what a reset gives back to the proposal's variables and to some `others`."""
+        variables = [*proposal_variables(self._sampler).values(), *others]
+        self._origin = [(variable, variable.numpy()) for variable in variables]

@@ -2,30 +2,39 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from os import PathLike
 from typing import Any, ClassVar
 
-from ovsmc._errors import UsageError, check_count
-from ovsmc._series import Series, as_one_row, as_series
-from ovsmc.filter._history import History
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core._errors import CheckpointError, OvsmcError, UsageError, check_count
+from ovsmc._core._interrupts import uninterrupted
+from ovsmc._core._series import Series, as_one_row, as_series
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes, probe
+from ovsmc.filter._forecast import Forecaster
+from ovsmc.filter._loop import Loop
 from ovsmc.filter._resampling import scheme_named
 from ovsmc.filter._setup import check_series, check_size, examine
-from ovsmc.filter._stream import stream
+from ovsmc.filter._step import Observation, Sampler
+from ovsmc.filter._stream import Recorder, stream
 from ovsmc.learners import _checkpoint
-from ovsmc.learners._ascent import check_optimizer
+from ovsmc.learners._algorithm import Algorithm, State, divide_variables
+from ovsmc.learners._ascent import Ascent, check_optimizer
 from ovsmc.learners._base import Learner
-from ovsmc.learners._engine import Engine, Settings
-from ovsmc.learners._forecast import Forecast, Forecaster
 from ovsmc.learners._scores import OneStepScore, SmoothedScore
-from ovsmc.models import StateSpaceModel
-from ovsmc.models._audit import audit
 from ovsmc.proposals import Proposal
+from ovsmc.results._forecast import Forecast
+from ovsmc.results._history import History
 
 
 class _OnlineLearner(Learner):
     _score: ClassVar[type[OneStepScore]]
-    _engine: Engine | None
+    _ess_threshold = 1.0
+    _records_gradient = False  # At the end of each step's record.
 
     def __init__(
         self,
@@ -42,27 +51,21 @@ class _OnlineLearner(Learner):
         jit_compile: bool = True,
     ) -> None:
         super().__init__(model, proposal, seed)
-        self._settings = Settings(
-            model,
-            self.proposal,
-            self._score,
-            check_count("num_particles", num_particles),
-            check_count("num_proposal_particles", num_proposal_particles),
-            check_optimizer("model_optimizer", model_optimizer),
-            check_optimizer("proposal_optimizer", proposal_optimizer),
-            scheme_named(resampling),
-            bool(gradient_guard),
-            bool(jit_compile),
-        )
-        check_size(self._settings.largest_cloud)
-        self._score.check(model, self._settings.num_particles)
+        self._size = check_count("num_particles", num_particles)
+        self._few = check_count("num_proposal_particles", num_proposal_particles)
+        self._model_optimizer = check_optimizer("model_optimizer", model_optimizer)
+        self._proposal_optimizer = check_optimizer("proposal_optimizer", proposal_optimizer)
+        self._scheme = scheme_named(resampling)
+        self._guard, self._jit = bool(gradient_guard), bool(jit_compile)
+        check_size(max(self._size, self._few))
+        self._score.check(model, self._size)
         self._forecaster = Forecaster(model)
         self._last_date: Any = None
 
     @property
     def steps(self) -> int:
         """The number of observations consumed so far, missing ones included."""
-        return self._engine.loop.steps if self._engine else 0
+        return self._loop.steps if self._loop else 0
 
     def run(
         self,
@@ -95,17 +98,12 @@ class _OnlineLearner(Learner):
             raise UsageError(f"on_error must be 'raise' or 'skip', not {on_error!r}.")
         thin = check_count("thin", thin)
         series = as_series(y, inputs, self.model.dtype.as_numpy_dtype)
-        engine = self._engine_for(series)
+        loop = self._loop_for(series)
         last, self._last_date = self._last_date, None
-        if last is not None and engine.loop.started:
+        if last is not None and loop.started:
             series.warn_unless_after(last)
         history = stream(
-            engine.loop,
-            engine.recorder,
-            series,
-            progress=progress,
-            thin=thin,
-            skip=on_error == "skip",
+            loop, self._recorder, series, progress=progress, thin=thin, skip=on_error == "skip"
         )
         self._last_date = series.last_date
         if history.skipped_updates:
@@ -124,8 +122,8 @@ class _OnlineLearner(Learner):
 
     def restart(self) -> None:
         """Begin a new record from the initial law, and keep all that was learned."""
-        if self._engine:
-            self._engine.loop.restart()
+        if self._loop:
+            self._loop.restart()
 
     def forecast(
         self, horizon: int, *, num_samples: int = 1000, inputs: Any = None, seed: int | None = None
@@ -141,11 +139,13 @@ class _OnlineLearner(Learner):
         Returns:
             `states` and `observations`, each `[num_samples, horizon, dim]`, and `plot()`.
         """
-        return self._forecaster(self._engine, horizon, num_samples, inputs, seed)
+        shapes = self._sampler.shapes if self._loop else None
+        cloud = self._loop.state.cloud if self._loop and self._loop.started else None
+        return self._forecaster(shapes, cloud, horizon, num_samples, inputs, seed)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on bit for bit. The file is replaced atomically."""
-        _checkpoint.save(self, path)
+        self._save(path)
 
     def restore(self, path: str | PathLike[str]) -> None:
         """Go on from a checkpoint of a learner that was made with the same arguments.
@@ -153,26 +153,122 @@ class _OnlineLearner(Learner):
         Raises:
             CheckpointError: If the file is damaged, newer or another learner's. Nothing changes.
         """
-        _checkpoint.restore(self, path)
-        self._last_date = None
+        header, arrays = _checkpoint.read(path)
+        _checkpoint.check_learner(self._describe(), header, path)
+        # The checks may have to build a loop and the proposal, so they work on a copy.
+        twin, proposal = copy.copy(self), dict(vars(self.proposal))
+        try:
+            variables = twin._variables_for(header["input_dim"], arrays, path)
+        except BaseException:
+            self.proposal.__dict__ = proposal
+            raise
+        with uninterrupted():
+            vars(self).update(vars(twin))
+            self.reset(seed=header["seed"])
+            self._given_seed, self._last_date = twin._given_seed, None
+            for name, variable in variables.items():
+                variable.assign(arrays[name])
 
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}({self.model!r}, {self.proposal!r}, "
-            f"num_particles={self._settings.num_particles}, steps={self.steps})"
+            f"num_particles={self._size}, steps={self.steps})"
         )
 
-    def _engine_for(self, series: Series) -> Engine:
-        settings = self._settings
-        if self._engine is None:
-            shapes = examine(
-                self.model, series, settings.largest_cloud, traced=settings.jit_compile
+    def _loop_for(self, series: Series) -> Loop:
+        if self._loop:
+            check_series(series, self._sampler.shapes)
+            return self._loop
+        size = max(self._size, self._few)
+        return self._build(examine(self.model, series, size, needs="gradients", traced=self._jit))
+
+    def _build(self, shapes: Shapes) -> Loop:
+        model, size = self.model, self._size
+        self._score.check(model, size)  # Again, now that its layers are built.
+        sampler = Sampler(model, self.proposal, shapes, size, self._scheme, self._ess_threshold)
+        self._attach(sampler, traced=self._jit)
+        theta, lam = (list(part.values()) for part in divide_variables(sampler))
+        score, model_ascent = self._score(sampler, theta), self._model_ascent(theta)
+        proposal_ascent = Ascent(lam, self._proposal_optimizer, model.dtype, guard=self._guard)
+        self._algorithm = algorithm = Algorithm(
+            sampler, self._few, score, proposal_ascent, model_ascent
+        )
+        self._mark_origin(algorithm.optimizer_variables().values())
+        self._recorder = recorder = Recorder(sampler, learning=True)
+        extra = sum(v.shape.num_elements() for v in theta) * self._records_gradient
+
+        def transition(state: State | None, observation: Observation, key: tf.Tensor) -> Any:
+            state, (step, gradient, events) = algorithm.step(state, observation, key)
+            return state, [*recorder.record(step, events), gradient[:extra]]
+
+        empty, changed = State(sampler.empty_cloud(), score.empty()), algorithm.changed().values()
+        width, eager = recorder.width + extra, not self._jit
+        self._loop = Loop(transition, sampler, empty, width, self._seed, changed, eager=eager)
+        return self._loop
+
+    def _model_ascent(self, theta: list[tf.Variable]) -> Ascent:
+        return Ascent(theta, self._model_optimizer, self.model.dtype, guard=self._guard)
+
+    def _save(self, path: _checkpoint.Path, extra: Any = None) -> None:
+        """`extra` is JSON that the command line keeps beside the learner."""
+        if self._loop is None and self.proposal._dims is not None:
+            raise CheckpointError(
+                "This learner has a trained proposal but has seen no data, so its shapes are not "
+                "known. Save it after its first observation."
             )
-            audit(self.model, shapes, series.inputs[-1], learning=True)
-            self._engine = Engine(settings, shapes, self._seed)
-        else:
-            check_series(series, self._engine.sampler.shapes)
-        return self._engine
+        input_dim = self._sampler.shapes.input_dim if self._loop else None
+        header = {"learner": self._describe(), "input_dim": input_dim, "seed": self._seed}
+        _checkpoint.write(path, header | {"extra": extra}, self._variables())
+
+    def _variables(self, *, built: bool = True) -> dict[str, tf.Variable]:
+        """All that a checkpoint holds, under the names of its format."""
+        if not (built and self._loop):
+            return {f"model/{name}": v for name, v in self.model._variables().items()}
+        cloud, scores = self._loop.state
+        named = self._algorithm.changed()
+        named |= {"filter/clock": self._loop.clock, "filter/particles": cloud.particles}
+        named["filter/log_weights"] = cloud.log_weights
+        named |= {f"filter/memory/{i}": v for i, v in enumerate(tf.nest.flatten(cloud.memory))}
+        theta = divide_variables(self._sampler)[0]
+        return named | {f"filter/scores/{k}": v for k, v in zip(theta, scores, strict=False)}
+
+    def _variables_for(
+        self, input_dim: int | None, arrays: dict[str, Any], path: _checkpoint.Path
+    ) -> dict[str, tf.Variable]:
+        """The variables that a checkpoint's arrays go into, if they all fit."""
+        if input_dim is not None and not (
+            self._loop and self._sampler.shapes.input_dim == input_dim
+        ):
+            try:
+                inputs = np.ones(input_dim, self.model.dtype.as_numpy_dtype)
+                shapes = probe(self.model, inputs, traced=self._jit)
+            except OvsmcError as error:
+                raise CheckpointError(
+                    f"The checkpoint {path} does not suit this model: {error}"
+                ) from error
+            _checkpoint.check_arrays(self._variables(built=False), arrays, "model/", path)
+            self._build(shapes)
+        variables = self._variables(built=input_dim is not None)
+        _checkpoint.check_arrays(variables, arrays, "", path)
+        return variables
+
+    def _describe(self) -> dict[str, Any]:
+        """What must be the same for a checkpoint's arrays to mean the same."""
+        parameters = sorted(self.model._parameters().items())
+        return {
+            "method": type(self).__name__,
+            "model": type(self.model).__name__,
+            "dtype": self.model.dtype.name,
+            "constraints": {k: p._constraint.signature(p._free) for k, p in parameters},
+            "learned": sorted(self.model._learned()),
+            "proposal": type(self.proposal).__name__,
+            "num_particles": self._size,
+            "num_proposal_particles": self._few,
+            "resampling": self._scheme.__name__,
+            "gradient_guard": self._guard,
+            "model_optimizer": type(self._model_optimizer).__name__,
+            "proposal_optimizer": type(self._proposal_optimizer).__name__,
+        }
 
 
 class OVSMC(_OnlineLearner):

@@ -12,12 +12,13 @@ from typing import Any
 
 import tensorflow as tf
 
-from ovsmc import _random
-from ovsmc._errors import UsageError
+from ovsmc._core import _random
+from ovsmc._core._errors import UsageError
+from ovsmc._modelling import _laws
+from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._backward import backward_draw, require_markov
 from ovsmc.filter._step import Cloud, Observation, Sampler, Step, weighted_mean
 from ovsmc.learners._ascent import gradients, pack, watching
-from ovsmc.models import StateSpaceModel, _laws
 
 MAX_SCORE_VALUES = 10**7  # Particles × parameters; a step then takes about a tenth of a second.
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from ovsmc._errors import UsageError
-from ovsmc.models._base import StateSpaceModel
-from ovsmc.models._laws import Law, tfd
-from ovsmc.models._parameter import check_names, named_parameter
+from ovsmc._core._errors import UsageError
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._laws import Law, tfd
+from ovsmc._modelling._parameter import check_names, named_parameter
 
 
 class StochasticVolatility(StateSpaceModel):

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._errors import UsageError
-from ovsmc.models._base import StateSpaceModel
-from ovsmc.models._component import Component
-from ovsmc.models._laws import Law
-from ovsmc.models._probe import Shapes
+from ovsmc._core._errors import UsageError
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._component import Component
+from ovsmc._modelling._laws import Law
+from ovsmc._modelling._probe import Shapes
 
 
 class Proposal(Component):

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import tensorflow as tf
 
-from ovsmc._errors import UsageError
-from ovsmc.models import LinearGaussian, StateSpaceModel
-from ovsmc.models._laws import Law, as_gaussian, tfd
+from ovsmc._core._errors import UsageError
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._laws import Law, as_gaussian, tfd
+from ovsmc._modelling._probe import Shapes
+from ovsmc.models import LinearGaussian
 from ovsmc.models._linear_gaussian import full_matrix
-from ovsmc.models._probe import Shapes
 from ovsmc.proposals._base import Proposal
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._errors import UsageError, check_count
-from ovsmc.models._base import StateSpaceModel
-from ovsmc.models._laws import Law
-from ovsmc.models._probe import Shapes
-from ovsmc.models._vrnn import VRNN, Recalled
-from ovsmc.models._vrnn_layers import GaussianHead
+from ovsmc._core._errors import UsageError, check_count
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._laws import Law
+from ovsmc._modelling._probe import Shapes
+from ovsmc.models._vrnn._layers import GaussianHead
+from ovsmc.models._vrnn._model import VRNN, Recalled
 from ovsmc.proposals._base import Proposal
 
 

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, random numbers, compiling, input conversion, safe writes."""

@@ -1,0 +1,42 @@
+"""The errors that ovsmc raises."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+
+class OvsmcError(Exception):
+    """The base of this library's own errors."""
+
+
+class DataError(OvsmcError, ValueError):
+    """Observations, inputs or a file cannot be used as they are."""
+
+
+class UsageError(OvsmcError, ValueError):
+    """An argument, a model or a proposal is not what the library needs."""
+
+
+class FilterError(OvsmcError):
+    """No particle can explain an observation.
+
+    Attributes:
+        position: Where that observation stands in the data of the call, counted from zero.
+        history: The `History` of the call up to that observation.
+    """
+
+    position: int
+    history: Any
+
+
+class CheckpointError(OvsmcError):
+    """A checkpoint cannot be written, or cannot be restored into this learner."""
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, or say why it is no count. `1e4` passes."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or int(value) < least:  # type: ignore[call-overload]
+        raise UsageError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]

@@ -1,0 +1,93 @@
+"""Counter-based random numbers: SplitMix64 (Steele, Lea and Flood 2014).
+
+A key is one uint64, and number `i` of a key is a hash of the two. There is no generator state, so
+a stream can be cut or resumed anywhere. A key is either split or drawn from, never both.
+
+TensorFlow's own generators cost five times as much inside XLA, and differ outside it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core._errors import check_count
+
+_GOLDEN = 0x9E3779B97F4A7C15
+_TAIL = 4.6  # Just above sqrt(-log(4p(1 - p))) at the least p that `normal` draws.
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Check a user's seed, or draw one from the system."""
+    if seed is None:
+        return int(np.random.SeedSequence().generate_state(1)[0])
+    return check_count("seed", seed, least=0)
+
+
+def make_key(seed: int | None) -> tf.Tensor:
+    """The root key of a seed."""
+    return _word(np.random.SeedSequence(resolve_seed(seed)).generate_state(1, np.uint64)[0])
+
+
+def split(key: tf.Tensor, index: int | tf.Tensor) -> tf.Tensor:
+    """The 64 random bits at `index`, which also serve as an independent key."""
+    z = key + (tf.cast(index, tf.uint64) + _word(1)) * _word(_GOLDEN)
+    z = tf.bitwise.bitwise_xor(z, _shift(z, 30)) * _word(0xBF58476D1CE4E5B9)
+    z = tf.bitwise.bitwise_xor(z, _shift(z, 27)) * _word(0x94D049BB133111EB)
+    return tf.bitwise.bitwise_xor(z, _shift(z, 31))
+
+
+def uniform(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
+    """Uniform numbers strictly between 0 and 1."""
+    digits, integer = (52, tf.int64) if dtype == tf.float64 else (23, tf.int32)
+    top = tf.cast(_shift(_bits(key, shape), 64 - digits), integer)
+    return (tf.cast(top, dtype) + 0.5) * 2.0**-digits
+
+
+def normal(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
+    """Standard normal numbers, by inversion. In float32 the tails end at 6.3."""
+    if dtype == tf.float64:
+        return tf.math.ndtri(uniform(key, shape, dtype))
+    top = tf.cast(_shift(_bits(key, [math.prod(shape)]), 32), tf.uint32)
+    signed = tf.cast(tf.bitcast(top, tf.int32), dtype)
+    tail = tf.abs(signed + 0.5) * 2.0**-32
+    # XLA's erfinv is not vectorized, and costs four times this polynomial.
+    root = tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0))
+    ratio = tf.math.polyval(_quantile_polynomial(), root * (2 / _TAIL) - 1)
+    # XLA repeats cheap operations in every consumer. It stores the result of a division.
+    return tf.reshape(tf.where(signed < 0, 2 * tail - 1, 1 - 2 * tail) / ratio, shape)
+
+
+def tfp_seed(key: tf.Tensor) -> tf.Tensor:
+    """A stateless seed for TFP's own samplers."""
+    return tf.cast(_shift(_bits(key, [2]), 33), tf.int32)
+
+
+@cache
+def _quantile_polynomial() -> list[float]:
+    """Fit `1 - 2p` over the normal quantile, which is smooth in `sqrt(-log(4p(1 - p)))`."""
+
+    def ratio(scaled: float) -> float:
+        square = ((scaled + 1) * _TAIL / 2) ** 2
+        centred = math.sqrt(-math.expm1(-square))
+        return -centred / NormalDist().inv_cdf(math.exp(-square) / (2 + 2 * centred))
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(ratio), 16))[::-1].tolist()
+
+
+def _bits(key: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
+    return tf.reshape(split(key, tf.range(math.prod(shape))), shape)
+
+
+def _word(value: int) -> tf.Tensor:
+    return tf.constant(value, tf.uint64)
+
+
+def _shift(z: tf.Tensor, places: int) -> tf.Tensor:
+    return tf.bitwise.right_shift(z, _word(places))

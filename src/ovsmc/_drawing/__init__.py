@@ -1,1 +1,0 @@
-"""The parts from which `plotting` and the command line make their figures."""

@@ -1,0 +1,1 @@
+"""What any model is made of: the base class, parameters, laws, and the checks on them."""

@@ -1,0 +1,185 @@
+"""Maps from the free values that optimizers move to a parameter's natural range.
+
+They compute in float64, so that a value read from a float32 model and set again gives the same
+bits. Each keeps its result off the bound even after rounding to the model's dtype.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from ovsmc._core._errors import UsageError
+
+
+class Constraint:
+    """No constraint, and the base of the others."""
+
+    name = "none"
+    requirement = "finite"
+    confined = False  # To an interval.
+
+    def forward(self, free: tf.Tensor) -> tf.Tensor:
+        """The natural value, in float64."""
+        return tf.cast(free, tf.float64)
+
+    def inverse(self, value: np.ndarray) -> np.ndarray:
+        """The free value; not finite if `value` is out of range."""
+        return value
+
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        """How far each free value can move before the map's slope has changed much."""
+        return np.full(free.shape, np.inf)
+
+    def signature(self, free: tf.Variable) -> str:
+        """What a checkpoint records, so that its free values are read through the same map."""
+        return self.name
+
+
+class _Exponential(Constraint):
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        return np.ones(free.shape)
+
+
+class Positive(_Exponential):
+    name = "positive"
+    requirement = "positive and finite"
+
+    def forward(self, free: tf.Tensor) -> tf.Tensor:
+        reach = _log_reach(free.dtype)
+        return tf.exp(_clip(tf.cast(free, tf.float64), -reach, reach))
+
+    def inverse(self, value: np.ndarray) -> np.ndarray:
+        return np.log(value)
+
+
+class UnitInterval(_Exponential):
+    name = "unit_interval"
+    requirement = "strictly between 0 and 1"
+    confined = True
+
+    def forward(self, free: tf.Tensor) -> tf.Tensor:
+        top = -math.log(np.finfo(free.dtype.as_numpy_dtype).eps)
+        return 1 / (1 + tf.exp(-_clip(tf.cast(free, tf.float64), -_log_reach(free.dtype), top)))
+
+    def inverse(self, value: np.ndarray) -> np.ndarray:
+        return np.log(value) - np.log1p(-value)
+
+
+class Triangle(Constraint):
+    """A scale matrix S, held as the upper triangle with a positive diagonal and the same SᵀS."""
+
+    name = "triangle"
+    requirement = "a finite matrix of full rank"
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._above = np.triu_indices(size, 1)
+        self._places = np.zeros((size, size), np.int32)
+        self._places[self._above] = size + np.arange(len(self._above[0]))
+
+    def forward(self, free: tf.Tensor) -> tf.Tensor:
+        # Entries are relative to their row's diagonal, so that steps are free of the data's scale.
+        above = tf.gather(tf.cast(free, tf.float64), self._places) * (self._places > 0)
+        return Positive().forward(free[: self._size])[:, None] * (above + np.eye(self._size))
+
+    def inverse(self, value: np.ndarray) -> np.ndarray:
+        if np.linalg.matrix_rank(value) < self._size:
+            return np.array(np.nan)
+        triangle = np.linalg.qr(value, mode="r")
+        diagonal = np.diag(triangle)
+        return np.append(np.log(np.abs(diagonal)), (triangle / diagonal[:, None])[self._above])
+
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        return np.where(np.arange(len(free)) < self._size, 1, np.inf)
+
+
+class Bijected(Constraint):
+    """A TFP bijector."""
+
+    def __init__(self, bijector: Any) -> None:
+        self._bijector = bijector
+        self.name = type(bijector).__name__.lstrip("_")
+        self.requirement = f"strictly inside the range of the {self.name} bijector"
+        # A bijector made from Python numbers accepts float32 alone.
+        self._dtype = tf.float64 if _takes_float64(bijector) else tf.float32
+        self._bounds = None
+        if bijector.forward_min_event_ndims == 0:
+            ends = [tf.constant(sign * 1e30, self._dtype) for sign in (-1, 1)]
+            images = [bijector.forward(end).numpy().astype(float) for end in ends]
+            if not np.isnan(images).any():
+                self._bounds = np.clip(np.sort(images, axis=0), -1e30, 1e30)
+                self.confined = bool(np.all(np.abs(self._bounds) < 1e29))
+
+    def forward(self, free: tf.Tensor) -> tf.Tensor:
+        # A fresh tensor, or the bijector's cache could answer with one from outside the tape.
+        inner = tf.identity(tf.cast(free, self._dtype))
+        if self._bounds is None:
+            return tf.cast(self._bijector.forward(inner), tf.float64)
+        coarser = min(free.dtype, self._dtype, key=lambda dtype: dtype.size).as_numpy_dtype
+        margin = np.maximum(np.abs(self._bounds) * np.finfo(coarser).eps, 1e-19)
+        inside = np.array([self._bounds[0] + margin[0], self._bounds[1] - margin[1]])
+        # Far past the point where it saturates, a bijector's gradient can be NaN.
+        with tf.init_scope():
+            ends = np.sort([self.inverse(bound) for bound in inside], axis=0)
+        if np.isfinite(ends).all():
+            inner = _clip(inner, *ends)
+        return _clip(tf.cast(self._bijector.forward(inner), tf.float64), *inside)
+
+    def inverse(self, value: np.ndarray) -> np.ndarray:
+        return self._bijector.inverse(tf.constant(value, self._dtype)).numpy().astype(float)
+
+    def signature(self, free: tf.Variable) -> str:
+        sums = (np.sum(self.forward(tf.zeros_like(free) + at)) for at in (0.0, 1.0))
+        return "{} through {:.4g} and {:.4g}".format(self.name, *sums)
+
+    def reach(self, free: np.ndarray) -> np.ndarray:
+        if self._bounds is None:
+            return np.ones(free.shape)
+
+        def log_slope(at: np.ndarray) -> np.ndarray:
+            return np.asarray(self._bijector.forward_log_det_jacobian(tf.constant(at, self._dtype)))
+
+        reach = np.full(free.shape, np.inf)
+        for distance in 4.0 ** np.arange(10, -1, -1):
+            change = [np.abs(log_slope(free + d) - log_slope(free)) for d in (distance, -distance)]
+            reach = np.where(np.maximum(*change) < 0.2, reach, distance)
+        return reach
+
+
+def as_constraint(constraint: Any) -> Constraint:
+    """Resolve what a user passed to `Parameter`."""
+    if isinstance(constraint, Constraint):
+        return constraint
+    if isinstance(constraint, tfp.bijectors.Bijector):
+        return Bijected(constraint)
+    named = {None: Constraint, "positive": Positive, "unit_interval": UnitInterval}
+    if isinstance(constraint, str | None) and constraint in named:
+        return named[constraint]()
+    raise UsageError(
+        f"A constraint is 'positive', 'unit_interval' or a TFP bijector, not {constraint!r}."
+    )
+
+
+def _takes_float64(bijector: Any) -> bool:
+    """Its `dtype` does not tell: many leave that unset and hold float32 constants."""
+    try:
+        bijector.forward(tf.zeros([1] * bijector.forward_min_event_ndims, tf.float64))
+    except (TypeError, ValueError, tf.errors.InvalidArgumentError):
+        return False
+    return True
+
+
+def _log_reach(dtype: tf.DType) -> float:
+    """The largest logarithm whose square stays a normal number."""
+    return -math.log(np.finfo(dtype.as_numpy_dtype).tiny) / 2 - 1
+
+
+def _clip(value: tf.Tensor, low: Any, high: Any) -> tf.Tensor:
+    return tf.minimum(
+        tf.maximum(value, tf.constant(low, value.dtype)), tf.constant(high, value.dtype)
+    )

@@ -1,0 +1,70 @@
+"""Run a model forward, feeding it its own observations."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core import _random
+from ovsmc._core._compile import Compiled, put_row
+from ovsmc._modelling import _laws
+from ovsmc._modelling._dynamics import Dynamics, Memory
+from ovsmc._modelling._probe import Shapes
+
+
+class Simulator:
+    """Draws `size` paths at once. It compiles once, for any number of steps."""
+
+    def __init__(self, model: Dynamics, shapes: Shapes, size: int) -> None:
+        self._model, self._shapes, self._size = model, shapes, size
+        width = size * (shapes.state_dim + math.prod(shapes.observation))
+        self._chunk = int(np.clip(2**16 // width, 1, 4096))
+        self._begin, self._continue = Compiled(self._first), Compiled(self._stretch)
+
+    def __call__(
+        self, start: tuple[tf.Tensor, Memory] | None, inputs: np.ndarray, key: tf.Tensor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """States and observations, `[size, steps, ...]`, after `start` or from the initial law."""
+        pieces, done = [], 0
+        if start is None:
+            start, y = self._begin(inputs[0], _random.split(key, 0))
+            pieces.append((start[0].numpy()[None], y.numpy()[None]))
+            done = 1
+        for offset in range(done, len(inputs), self._chunk):
+            rows = inputs[offset : offset + self._chunk]
+            padded = np.pad(rows, [(0, self._chunk - len(rows)), (0, 0)])
+            start, xs, ys = self._continue(start, padded, len(rows), np.int64(offset), key)
+            pieces.append((xs.numpy()[: len(rows)], ys.numpy()[: len(rows)]))
+        states, observations = (np.concatenate(p).swapaxes(0, 1) for p in zip(*pieces, strict=True))
+        return states, observations
+
+    def _first(self, inputs: tf.Tensor, key: tf.Tensor) -> Any:
+        memory = self._model._new_memory(self._size, _random.split(key, 2), shared=False)
+        return self._step(None, memory, inputs, key)
+
+    def _step(self, x: tf.Tensor | None, memory: Memory, inputs: tf.Tensor, key: tf.Tensor) -> Any:
+        model, shapes = self._model, self._shapes
+        row, recalled = inputs if shapes.input_dim else None, model._recall(memory)
+        prior = model._prior(x, row, recalled)
+        x = _laws.draw(prior, [self._size, shapes.state_dim], model.dtype, _random.split(key, 0))
+        emission = model._emission(x, row, recalled)
+        shape = [self._size, *shapes.observation]
+        y = _laws.draw(emission, shape, model.dtype, _random.split(key, 1))
+        return (x, model._remember(memory, recalled, x, y)), y
+
+    def _stretch(
+        self, state: Any, inputs: tf.Tensor, count: tf.Tensor, offset: tf.Tensor, key: tf.Tensor
+    ) -> Any:
+        def body(i: tf.Tensor, state: Any, xs: tf.Tensor, ys: tf.Tensor) -> Any:
+            step_key = _random.split(key, offset + tf.cast(i, tf.int64))
+            state, y = self._step(state[0], state[1], tf.gather(inputs, i), step_key)
+            return i + 1, state, put_row(xs, i, state[0]), put_row(ys, i, y)
+
+        xs, ys = (
+            tf.zeros([self._chunk, self._size, *shape], self._model.dtype)
+            for shape in ([self._shapes.state_dim], self._shapes.observation)
+        )
+        return tf.while_loop(lambda i, *_: i < count, body, (0, state, xs, ys))[1:]

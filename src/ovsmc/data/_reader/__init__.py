@@ -1,0 +1,1 @@
+"""Read a user's file or stream as a series."""

@@ -1,0 +1,152 @@
+"""Find the maximum and its curvature from noisy scores.
+
+Central differences of the score give the Hessian, and the mean of several Newton steps gives the
+estimate. The outer product of gradients would be cheaper, but on real series its standard errors
+are up to half too small.
+
+All of it happens in the directions on which the data carry information, in units of roughly one
+standard error. The other directions are left as they are, and reported.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ovsmc.fitting._evaluation import Evaluation, Problem
+
+# A direction is informative if at least this share of its gradients' variance is not noise.
+_LEAST_SIGNAL = 0.03
+_ROUNDS = 6
+_HESSIAN_ERROR = 0.08  # The relative noise to aim for; half of it reaches the standard errors.
+_AIM = 0.03  # The loss to Monte Carlo noise to aim for, in nats.
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where polishing ended. Vectors and matrices are over the free parameters."""
+
+    check: Evaluation  # Fresh passes at the estimate.
+    covariance: np.ndarray  # Within the informative directions.
+    hidden_variance: np.ndarray  # A lower bound on what the other directions would add.
+    flat: np.ndarray  # Whether the likelihood hardly falls on the way to a coordinate's bound.
+    concave: bool
+    settled: bool  # The curvature was measured near the estimate.
+    shortfall: float  # The expected loss to Monte Carlo noise, in nats.
+    gain: float  # What one more Newton step promises, from `check` alone.
+    gain_from_noise: float  # What it would promise at the exact maximum.
+
+
+class Lost(Exception):
+    """The filter failed right beside the estimate."""
+
+
+def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
+    """Polish from `here`, which has four passes or more, with about `budget` passes."""
+    passes, rough = here.passes, True
+    for remaining in reversed(range(_ROUNDS)):
+        basis, hidden = _informative(here, problem.reach(here.theta))
+        allowed = 0 if rough else budget // 2
+        basis, concave = _whiten(problem, here, basis, allowed)
+        noise = float(np.trace(basis.T @ here.score_noise @ basis))
+        wanted = 0 if rough else min(int(noise / 2 / _AIM), budget // 3)
+        theta, used = _newton(problem, here, basis, max(wanted, passes))
+        moved = np.linalg.norm(np.linalg.lstsq(basis, theta - here.theta)[0])
+        here = _evaluate(problem, theta, passes)
+        problem.accept(here)
+        settled = not rough and moved < 0.5 + np.sqrt(noise / passes)
+        if settled and concave:
+            break
+        # A precise Hessian is worth its cost only once the steps have become short.
+        rough = moved > 3 + np.sqrt(noise) and remaining > 1
+    return Peak(
+        here,
+        basis @ basis.T,
+        hidden,
+        _flat_towards_bounds(problem, here, basis @ basis.T),
+        concave,
+        settled,
+        shortfall=noise / 2 / used,
+        gain=float(np.sum((basis.T @ here.score) ** 2) / 2),
+        gain_from_noise=noise / 2 * (1 / passes + 1 / used),
+    )
+
+
+def _informative(here: Evaluation, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A basis of unit information, and each coordinate's least variance from what it omits."""
+    # Counting a constraint's reach as noise sets aside a parameter that has run to its bound.
+    total = here.outer + np.diag(4 / reach**2)
+    scale = np.sqrt(np.where(np.diag(total) > 0, np.diag(total), 1))
+    root = np.linalg.cholesky(total / np.outer(scale, scale) + 1e-8 * np.eye(len(scale)))
+    whitener = np.linalg.inv(root) / scale
+    shares, directions = np.linalg.eigh(whitener @ here.signal @ whitener.T)
+    directions, kept = whitener.T @ directions, shares > _LEAST_SIGNAL
+    hidden = np.sum(directions[:, ~kept] ** 2, axis=1) / _LEAST_SIGNAL
+    return directions[:, kept] / np.sqrt(shares[kept]), hidden
+
+
+def _whiten(
+    problem: Problem, here: Evaluation, basis: np.ndarray, budget: int
+) -> tuple[np.ndarray, bool]:
+    """Rescale the basis so that the Hessian is minus the identity, and say if it is concave."""
+    rank, reach = basis.shape[1], problem.reach(here.theta)
+    # Along the noise's own axes, the passes go where they are needed.
+    variances, axes = np.linalg.eigh(basis.T @ here.score_noise @ basis)
+    basis, variances = basis @ axes, np.maximum(variances, 1e-6)
+    needs = variances / (2 * _HESSIAN_ERROR**2)  # Passes on each side, at one standard error.
+    columns, errors = [], []
+    for direction, need, variance in zip(basis.T, needs, variances, strict=True):
+        passes = int(np.clip(np.ceil(2 * need), 1, max(budget / 2 * need / needs.sum(), 1)))
+        # Wide enough to beat the noise, and no wider: the likelihood is not quadratic.
+        width = np.clip(np.sqrt(need / passes), 0.5, 2.5)
+        width /= max(1, 2 * width * np.max(np.abs(direction) / reach))
+        below, above = (
+            _evaluate(problem, here.theta + sign * width * direction, passes) for sign in (-1, 1)
+        )
+        columns.append(basis.T @ (below.score - above.score) / (2 * width))
+        errors.append(variances / (passes * width**2) + 1e-3 * variance)
+    # Each entry off the diagonal was measured twice, and rarely with equal noise.
+    trust = 1 / np.reshape(errors, (rank, rank))
+    weighted = np.reshape(columns, (rank, rank)) * trust
+    curvatures, axes = np.linalg.eigh((weighted + weighted.T) / (trust + trust.T))
+    concave = bool(np.all(curvatures > 0.03))
+    return basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), 0.03)), concave
+
+
+def _newton(
+    problem: Problem, here: Evaluation, basis: np.ndarray, passes: int
+) -> tuple[np.ndarray, int]:
+    """The running mean of where Newton steps land, and the number of passes behind it."""
+    theta, used, batch = here.theta, 0, max(passes // 6, 1)
+    for _ in range(12):
+        step = basis.T @ here.score
+        step = basis @ step * min(1, 3 / max(float(np.linalg.norm(step)), 1e-9))
+        step /= max(1, np.max(np.abs(step) / problem.reach(theta)))
+        used += here.passes
+        theta = theta + step * here.passes / used
+        if used > passes:
+            break
+        here = _evaluate(problem, theta, max(batch, (passes + 1 - used) // 8))
+    return theta, used
+
+
+def _flat_towards_bounds(problem: Problem, here: Evaluation, covariance: np.ndarray) -> np.ndarray:
+    """Look along the profile of each loosely determined, constrained coordinate.
+
+    A maximum on the boundary leaves the search somewhere short of it, where the curvature alone
+    looks like that of an interior one.
+    """
+    looseness = np.sqrt(np.diag(covariance)) / (reach := problem.reach(here.theta))
+    flat = looseness > 1
+    for k in np.flatnonzero((looseness > 0.2) & ~flat):
+        step = 1.5 * reach[k] * covariance[k] / covariance[k, k]
+        ends = (problem.evaluate(here.theta + sign * step, here.passes // 2) for sign in (-1, 1))
+        flat[k] = any(end and end.log_likelihood > here.log_likelihood - 0.8 for end in ends)
+    return flat
+
+
+def _evaluate(problem: Problem, theta: np.ndarray, passes: int) -> Evaluation:
+    if (evaluation := problem.evaluate(theta, passes)) is None:
+        raise Lost
+    return evaluation

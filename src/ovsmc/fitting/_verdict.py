@@ -1,0 +1,68 @@
+"""Say whether a fit can be trusted, and if not, why."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ovsmc.fitting._evaluation import Evaluation
+from ovsmc.fitting._polish import Peak
+
+BOUNDARY, UNIDENTIFIED = "on or near its boundary", "not identified"
+_MAX_SHORTFALL = 0.3  # In nats.
+
+
+def strain(here: Evaluation) -> float:
+    """How short of particles the filter is: 1 is the most that leaves the estimate unharmed.
+
+    Both measures track the score's bias, which no averaging removes.
+    """
+    diffuse = here.log_likelihood_noise / np.sqrt(here.terms.shape[1])
+    return float(max(here.spread.max(), diffuse / 0.1))
+
+
+def weak_coordinates(peak: Peak, reach: np.ndarray) -> list[str | None]:
+    """For each free coordinate, why it deserves no standard error, if so."""
+    variance = np.diag(peak.covariance)
+    alone = np.diag(peak.check.signal) * np.where(np.isfinite(reach), reach, 0) ** 2
+    bounded = np.isfinite(reach) & (np.diag(peak.check.outer) > 0)
+    return [
+        (BOUNDARY if bounded[k] and alone[k] < 1 else UNIDENTIFIED)
+        if peak.hidden_variance[k] > variance[k]
+        else (BOUNDARY if peak.flat[k] else None)
+        for k in range(len(reach))
+    ]
+
+
+def particle_trouble(here: Evaluation, size: int, describe: Callable[[int], str]) -> str | None:
+    """What is wrong with the filter itself."""
+    if strain(here) <= 1:
+        return None
+    worst = int(here.spread.argmax())
+    if here.spread[worst] > 1:
+        return (
+            f"The filter of {size:,} particles collapses at the observation at {describe(worst)}: "
+            f"its log-density varies by {here.spread[worst]:.1f} nats between runs. Mark it as "
+            "missing, give the model heavier tails, or raise num_particles."
+        )
+    return (
+        f"With {size:,} particles the log-likelihood varies by "
+        f"{np.sqrt(here.log_likelihood_noise):.1f} nats between runs. Raise num_particles."
+    )
+
+
+def search_trouble(peak: Peak) -> str | None:
+    """What is wrong with the point at which the search ended."""
+    again = "Call fit again to go on from here, or try other starting values."
+    if not peak.concave:
+        return f"The log-likelihood does not fall in every direction from the estimate. {again}"
+    # At the maximum the gain is a chi-square, which passes eight times its mean 0.5% of the time.
+    if not peak.settled or peak.gain > _MAX_SHORTFALL + 8 * peak.gain_from_noise:
+        return f"The estimate was still moving, with about {peak.gain:.1f} nats to gain. {again}"
+    if peak.shortfall > _MAX_SHORTFALL:
+        return (
+            f"Monte Carlo noise leaves the estimate about {peak.shortfall:.1f} nats below the "
+            "maximum. Raise num_particles."
+        )
+    return None

@@ -1,0 +1,69 @@
+"""A model's trainable values as one free vector, and the way back to the natural scale."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._modelling._base import StateSpaceModel
+
+
+class Space:
+    """The order is that of the packed gradient."""
+
+    def __init__(self, model: StateSpaceModel) -> None:
+        self._parameters = model._parameters()
+        self._variables = model._variables(trainable=True)
+        ends = np.cumsum([0, *(v.shape.num_elements() for v in self._variables.values())])
+        self._slices = {k: slice(*ends[i : i + 2]) for i, k in enumerate(self._variables)}
+        self.size = int(ends[-1])
+
+    def read(self) -> np.ndarray:
+        return np.concatenate([np.ravel(v) for v in self._variables.values()]).astype(float)
+
+    def write(self, theta: np.ndarray) -> None:
+        for name, variable in self._variables.items():
+            part = theta[self._slices[name]].reshape(variable.shape)
+            variable.assign(part.astype(variable.dtype.as_numpy_dtype))
+
+    def reach(self, theta: np.ndarray) -> np.ndarray:
+        """For each coordinate, the distance over which its constraint bends."""
+        reach = np.full(self.size, np.inf)
+        for name, part in self._slices.items():
+            if name in self._parameters:
+                free = theta[part].reshape(self._variables[name].shape)
+                reach[part] = np.ravel(self._parameters[name]._constraint.reach(free))
+        return reach
+
+    def units(self, theta: np.ndarray) -> np.ndarray:
+        """A large step for each coordinate whose scale could be far off, and zero for the rest."""
+        reach = self.reach(theta)
+        units = np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), 1))
+        for name, part in self._slices.items():
+            if name not in self._parameters or self._parameters[name]._constraint.confined:
+                units[part] = 0
+        return units
+
+    def reasons(self, weak: list[str | None]) -> dict[str, str]:
+        """The first complaint about any coordinate of each variable."""
+        found = {name: next(filter(None, weak[part]), None) for name, part in self._slices.items()}
+        return {name: reason for name, reason in found.items() if reason}
+
+    def standard_errors(self, covariance: np.ndarray, weak: list[str | None]) -> dict[str, Any]:
+        """The delta method at the model's values; NaN for what is fixed or weakly determined."""
+        errors = {}
+        for name, parameter in self._parameters.items():
+            error = np.full(parameter.shape, np.nan)
+            if part := self._slices.get(name):
+                with tf.GradientTape(persistent=True) as tape:
+                    values = tf.unstack(tf.reshape(parameter._natural(), [-1]))
+                found = (tf.convert_to_tensor(tape.gradient(v, parameter._free)) for v in values)
+                slopes = np.array([np.ravel(slope) for slope in found], float)
+                variance = np.einsum("ij,jk,ik->i", slopes, covariance[part, part], slopes)
+                tainted = (slopes != 0) @ np.array([bool(reason) for reason in weak[part]])
+                flat = ~slopes.any(axis=1)  # A structural zero, or a value clipped at its bound.
+                error = np.where(tainted | flat, np.nan, np.sqrt(variance)).reshape(error.shape)
+            errors[name] = error if error.ndim else float(error)
+        return errors

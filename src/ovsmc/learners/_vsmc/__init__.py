@@ -1,0 +1,1 @@
+"""Variational SMC, the batch method that OVSMC takes online."""

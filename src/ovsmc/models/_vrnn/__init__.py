@@ -1,0 +1,1 @@
+"""The paper's deep model of a video."""

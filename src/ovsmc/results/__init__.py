@@ -1,0 +1,1 @@
+"""What filters and learners return, and how it is drawn. Nothing here needs TensorFlow."""

@@ -1,0 +1,1 @@
+"""All drawing. It takes arrays, and knows no result."""

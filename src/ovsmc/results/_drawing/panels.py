@@ -1,0 +1,167 @@
+"""A column of panels, and what goes in them: bands, learning curves and legends."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from ovsmc._core._errors import UsageError
+from ovsmc._core._tables import flatten
+from ovsmc.results._drawing.timeline import Timeline, plain
+
+Z95 = 1.959964
+MOST_PANELS, MOST_BANDS = 6, 4
+_MOST_NAMED, _MOST_LINES = 10, 120
+
+
+class Track(NamedTuple):
+    """A filter's way through a series."""
+
+    index: pd.Index
+    mean: np.ndarray
+    std: np.ndarray
+    ess: np.ndarray
+    params: dict[str, np.ndarray]
+    learned: Sequence[str]
+
+    def curves(self) -> dict[str, dict[str, np.ndarray]]:
+        """The learning curves of each panel, under its name."""
+        learned = {name: self.params[name] for name in self.learned}
+        if len(learned) > MOST_PANELS:
+            return {"parameters": flatten(learned)}
+        return {name: flatten({name: values}) for name, values in learned.items()}
+
+
+def draw_learning(
+    panels: Sequence[Axes],
+    time: Timeline,
+    curves: dict[str, dict[str, np.ndarray]],
+    ess: np.ndarray,
+) -> None:
+    """A panel for each group of curves, and the last for the ESS."""
+    for panel, (name, group) in zip(panels[:-1], curves.items(), strict=True):
+        draw_curves(panel, time, name, group)
+    if len(ess) < 200:
+        time.line(panels[-1], ess)
+    else:  # The ESS jumps at every step, which hides its trend.
+        window = len(ess) // 50
+        trend = pd.Series(ess).rolling(window, min_periods=1).mean().to_numpy()
+        each = time.line(panels[-1], ess, color="C0", alpha=0.3, linewidth=0.6)
+        legend(panels[-1], {"ESS": each, "moving mean": time.line(panels[-1], trend, color="C0")})
+    panels[-1].set(ylabel="ESS / particles", ylim=(0, 1.04))
+
+
+def draw_curves(panel: Axes, time: Timeline, name: str, curves: dict[str, np.ndarray]) -> None:
+    style = {"linewidth": 0.6, "alpha": 0.7} if len(curves) > _MOST_NAMED else {}
+    lines = {k: time.line(panel, curves[k], **style) for k in list(curves)[:_MOST_LINES]}
+    if len(curves) > _MOST_NAMED:
+        _note_count(panel, len(lines), len(curves), "entries")
+    elif len(curves) > 1:
+        legend(panel, lines)
+    panel.set_ylabel(plain(name, 24))
+    panel.ticklabel_format(axis="y", useOffset=False)
+
+
+def draw_states(panel: Axes, time: Timeline, mean: np.ndarray, std: np.ndarray, name: str) -> None:
+    centre, margin = mean[:, :MOST_BANDS], Z95 * std[:, :MOST_BANDS]
+    bands = {"95%": (centre - margin, centre + margin)}
+    draw_bands(panel, time, ("mean", centre), bands, name, mean.shape[1])
+
+
+def draw_bands(
+    panel: Axes,
+    time: Timeline,
+    middle: tuple[str, np.ndarray],
+    bands: dict[str, Any],
+    name: str,
+    dim: int,
+) -> None:
+    """`middle` is a named `[steps, shown]` array, and a band is a pair of them, widest first."""
+    (statistic, centre), marks = middle, {}
+    powers = _powers_of_ten(*next(iter(bands.values())))
+    for i, power in enumerate(powers):
+        label = statistic if dim == 1 else f"{statistic}[{i}]" + f" / 1e{power}" * bool(power)
+        marks[label] = time.line(panel, centre[:, i] / 10.0**power, color=f"C{i}")
+    for i, unit in enumerate(10.0**powers):
+        layers: tuple[Any, ...] = ()
+        for level, (low, high) in bands.items():
+            layers += (time.band(panel, low[:, i] / unit, high[:, i] / unit, f"C{i}"),)
+            marks.setdefault(f"{level} band", layers)
+    legend(panel, marks)
+    if dim > centre.shape[1]:
+        _note_count(panel, centre.shape[1], dim, "dimensions")
+    panel.set_ylabel(plain(name))
+
+
+def _powers_of_ten(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """What to divide each coordinate by, so that a position does not flatten its velocity."""
+    with np.errstate(all="ignore"):
+        sizes = np.log10(np.maximum(np.abs(low), np.abs(high)).max(axis=0, initial=0))
+        excess = sizes - sizes.min(initial=np.inf, where=np.isfinite(sizes))
+    return np.where(np.isfinite(excess) & (excess > 1.5), np.rint(excess), 0).astype(int)
+
+
+def draw_intervals(panel: Axes, names: list[str], centres: np.ndarray, margins: np.ndarray) -> None:
+    panel.errorbar(np.arange(len(names)), centres, margins, fmt=".", linewidth=1)
+    places = range(0, len(names), math.ceil(len(names) / 40))
+    panel.set_xticks(places, [plain(names[i], 16) for i in places], rotation=90, size="small")
+    panel.set_ylabel("estimate, 95% interval")
+
+
+def legend(panel: Axes, marks: dict[str, Any]) -> None:
+    """Above the panel, where it hides nothing and needs no search for a free corner."""
+    panel.legend(
+        list(marks.values()),
+        [plain(name, 32) for name in marks],
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=6,
+        fontsize="small",
+        frameon=False,
+        borderpad=0.1,
+        borderaxespad=0.1,
+        columnspacing=1,
+        handlelength=1.4,
+    )
+
+
+def _note_count(panel: Axes, shown: int, total: int, things: str) -> None:
+    text = f"first {shown} of " * (shown < total) + f"{total:,} {things}"
+    panel.set_title(text, loc="left", fontsize="small", pad=3)
+
+
+def make_panels(axes: Any, heights: Sequence[float]) -> tuple[Figure, list[Axes]]:
+    """The user's axes, or a new column of them with these heights in inches."""
+    if axes is None:
+        axes = plt.figure(figsize=(9, sum(heights) + 0.6), layout="constrained")
+    if isinstance(axes, FigureBase):
+        if not axes.axes:
+            axes.subplots(len(heights), height_ratios=heights)
+            axes.align_ylabels()
+        axes = axes.axes
+    panels: list[Any] = list(np.array(axes, object).flat)
+    if not all(isinstance(panel, Axes) for panel in panels):
+        raise UsageError("axes must be a matplotlib figure, or matplotlib axes.")
+    if len(panels) != len(heights):
+        raise UsageError(
+            f"This plot needs {len(heights)} axes, but got {len(panels)}. "
+            "An empty figure gets as many as it needs."
+        )
+    figure = panels[0].figure.figure  # The second step leads out of a subfigure.
+    figure._repr_mimebundle_ = partial(_shown, figure)
+    return figure, panels
+
+
+def _shown(figure: Figure, **_: object) -> dict[str, object]:
+    """A notebook shows a cell's value and then every open figure. So close one that is shown."""
+    if "inline" in plt.get_backend():
+        plt.close(figure)
+    return {}

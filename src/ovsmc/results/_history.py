@@ -1,0 +1,87 @@
+"""What a filter or learner returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ovsmc._core._tables import flatten
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class History:
+    """One row for each observation that was kept.
+
+    Attributes:
+        params: Each parameter after that observation's update, `[steps, *shape]`.
+        mean: The filtered state's mean, `[steps, state_dim]`.
+        std: Its standard deviation, `[steps, state_dim]`.
+        ess: The effective sample size as a fraction of the particles, `[steps]`.
+        log_predictive: The log-density of the observation given the earlier ones, `[steps]`; zero
+            where it is missing.
+        log_likelihood: The float64 sum of `log_predictive`, before any thinning.
+        guarded_updates: How many gradients the guard scaled down.
+        skipped_updates: How many updates were left out for a gradient that was not finite.
+        skipped_observations: How many observations `on_error="skip"` treated as missing.
+    """
+
+    params: dict[str, np.ndarray]
+    mean: np.ndarray
+    std: np.ndarray
+    ess: np.ndarray
+    log_predictive: np.ndarray
+    log_likelihood: float
+    guarded_updates: int
+    skipped_updates: int
+    skipped_observations: int
+    _labels: pd.Index | range
+    _learned: tuple[str, ...]
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The observations' pandas index, or else their positions in the stream."""
+        return (
+            pd.Index(self._labels, name="step") if isinstance(self._labels, range) else self._labels
+        )
+
+    def __len__(self) -> int:
+        return len(self.ess)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A table with a column for each number: `alpha`, `A[0,1]`, `mean`, `std[2]`, `ess`..."""
+        own = flatten({"mean": self.mean, "std": self.std}, squeeze=True)
+        own |= {"ess": self.ess, "log_predictive": self.log_predictive}
+        params = {f"params.{k}" if k in own else k: v for k, v in flatten(self.params).items()}
+        return pd.DataFrame(params | own, index=self.index)
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the filtered state with a 95% band, the learning curves and the ESS.
+
+        Args:
+            axes: A matplotlib figure to fill, or axes: one for the state, one for each learned
+                parameter (or one for all, if there are more than six), and one for the ESS.
+
+        Returns:
+            The matplotlib figure.
+        """
+        from ovsmc.results._drawing import plots
+
+        return plots.plot_history(axes, self._track())
+
+    def _track(self) -> Any:
+        from ovsmc.results._drawing.panels import Track
+
+        return Track(self.index, self.mean, self.std, self.ess, self.params, self._learned)
+
+    def __repr__(self) -> str:
+        text = f"History({len(self):,} rows, log_likelihood={self.log_likelihood:.3f}"
+        if len(self):
+            last = flatten({name: self.params[name][-1:] for name in self._learned})
+            text += f", mean ess={self.ess.mean():.2f}"
+            text += "".join(f", {k}={v[0]:.4g}" for k, v in list(last.items())[:8])
+            text += ", ..." * (len(last) > 8)
+        return text + ")"
