@@ -16,6 +16,9 @@ from ovsmc._core._series import as_series
         pd.Series([1, pd.NA, 3], dtype="Int64"),
         pd.DataFrame({"a": pd.array([1, None, 3], dtype="Float64")}),
         np.ma.masked_array([1, 2, 3], [0, 1, 0]),
+        list(np.ma.masked_equal([[1], [-9], [3]], -9)),
+        list(np.ma.masked_equal([1, -9, 3], -9)),
+        [[1], (np.ma.masked,), [3]],
     ],
 )
 def test_every_container_and_mark_of_a_gap_reads_alike(y):
@@ -37,8 +40,9 @@ def test_every_container_and_mark_of_a_gap_reads_alike(y):
         ([1e300], None, "float64"),
         ([1, 2], [1, 2, 3], "one row for each"),
         ([1, 2], [1, np.nan], "NaN in row 1"),
-        (pd.Series([1, 2], index=[5, 6]), pd.Series([1, 2], index=[6, 5]), "different indexes"),
-        (pd.Series([1, 2]), pd.Series([1, 2])[::-1], "different indexes"),
+        (pd.Series([1, 2], [5, 6]), pd.Series([1, 2], [7, 5]), "different indexes.*no row 6"),
+        (pd.Series([1, 2], [5, 6]), pd.Series([1, 2], [5, 5]), "different indexes.*several rows 5"),
+        (pd.Series([1, 2]), pd.Series([1, 2, 3]), "one row for each"),
     ],
 )
 def test_bad_data_are_refused_with_the_cause(y, inputs, cause):

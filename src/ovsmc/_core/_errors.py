@@ -1,7 +1,9 @@
-"""The errors that ovsmc raises."""
+"""The errors and warnings that ovsmc raises."""
 
 from __future__ import annotations
 
+import sys
+import warnings
 from numbers import Integral
 from typing import Any
 
@@ -32,6 +34,15 @@ class FilterError(OvsmcError):
 
 class CheckpointError(OvsmcError):
     """A checkpoint cannot be written, or cannot be restored into this learner."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep in the library the cause was found."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("ovsmc.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:

@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ovsmc._core._errors import DataError
+from ovsmc._core._errors import DataError, warn
+from ovsmc._core._labels import (
+    Labels,
+    Names,
+    as_date,
+    check_date,
+    check_order,
+    label,
+    match_columns,
+    match_rows,
+)
 
-_DATED = pd.DatetimeIndex | pd.PeriodIndex
 PAIR_ADVICE = " If they come from simulate, it returns a pair: states, y = model.simulate(...)."
+_PANDAS = pd.Series | pd.DataFrame
+_NEW = Labels()
 
 
 @dataclass(frozen=True)
@@ -22,6 +33,8 @@ class Series:
     values: np.ndarray  # [steps, *observation_shape], NaN where missing
     inputs: np.ndarray  # [steps, input_dim]; no columns if there are none
     index: pd.Index | None
+    columns: pd.Index | None = None  # The names of the columns of `values`, if they came with any.
+    labels: Labels = _NEW  # What the next call on the same stream must know.
 
     def describe(self, position: int) -> str:
         """Name an observation in a message."""
@@ -29,42 +42,60 @@ class Series:
 
     @property
     def last_date(self) -> Any:
-        """`None` unless the index holds dates."""
-        return self.index[-1] if isinstance(self.index, _DATED) else None
+        return self.labels.last_date
 
     def warn_unless_after(self, date: Any) -> None:
-        """A notebook cell that runs twice would feed a learner the same days again."""
-        try:
-            repeated = isinstance(self.index, _DATED) and self.index[0] <= date
-        except (TypeError, ValueError):  # Dates of two kinds have no order.
-            return
-        if repeated:
-            warnings.warn(
-                f"The stream had reached {_label(date)}, and these observations are not all "
-                "later. They count as new. For another pass over them, call restart() first; to "
-                "start over, model.set_params(...) and reset().",
-                stacklevel=3,
-            )
+        if self.index is not None:
+            check_date(self.index[0], date)
 
 
-def as_series(y: Any, inputs: Any, dtype: Any) -> Series:
-    """Check observations of shape `[steps]` or `[steps, ...]`, and their inputs."""
-    index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
+def as_series(y: Any, inputs: Any, dtype: Any, known: Labels = _NEW) -> Series:
+    """Check observations of shape `[steps]` or `[steps, ...]`, and their inputs.
+
+    Rows of inputs are matched to the observations by index, and columns to the `known` by name.
+    """
+    index = y.index if isinstance(y, _PANDAS) else None
+    y, columns = _with_columns(y)
     values = _as_rows(y, "observations", dtype, index)
-    labelled = index is not None and isinstance(inputs, pd.Series | pd.DataFrame)
-    rows = as_inputs(inputs, len(values), dtype)
-    if labelled and _misaligned(index, inputs.index):
-        raise DataError(
-            "The inputs and the observations have different indexes. Align them, or pass "
-            "inputs.to_numpy() to match them row by row."
-        )
-    return Series(values, rows, index)
+    order, names = match_columns(columns, known.observations, "observations")
+    if columns is not None:
+        values, columns = values[:, order], columns[order]
+    elif isinstance(y, pd.Series) and y.name is not None:
+        columns = pd.Index([y.name])
+    rows, input_names = _as_inputs(inputs, len(values), dtype, known.inputs, index)
+    date = None if index is None else check_order(index, "observations", known.last_date)
+    return Series(values, rows, index, columns, Labels(names, input_names, date))
 
 
-def as_inputs(inputs: Any, steps: int, dtype: Any) -> np.ndarray:
-    """Check that there is one finite row of inputs for each step."""
+def as_observation(y_t: Any, inputs: Any, dtype: Any, known: Labels = _NEW) -> Series:
+    """`as_series` for one observation and its inputs. Each may be a row of a DataFrame."""
+    row = None if inputs is None else _as_one_row(inputs, "inputs")
+    series = as_series(_as_one_row(y_t, "observations"), row, dtype, known)
+    if not isinstance(y_t, pd.Series) or (date := as_date(y_t.name)) is None:
+        return series
+    check_date(date, known.last_date)
+    labels = series.labels._replace(last_date=date)
+    return Series(series.values, series.inputs, None, series.columns, labels)
+
+
+def as_inputs(
+    inputs: Any, steps: int, dtype: Any, known: Labels = _NEW, index: pd.Index | None = None
+) -> np.ndarray:
+    """Check that there is one finite row of inputs for each step, or each label of `index`."""
+    return _as_inputs(inputs, steps, dtype, known.inputs, index)[0]
+
+
+def _as_inputs(
+    inputs: Any, steps: int, dtype: Any, known: Names, index: pd.Index | None
+) -> tuple[np.ndarray, Names]:
     if inputs is None:
-        return np.zeros((steps, 0), dtype)
+        return np.zeros((steps, 0), dtype), known
+    if isinstance(inputs, _PANDAS):
+        if index is not None:
+            inputs = match_rows(inputs, index)
+        if index is None or isinstance(index, pd.RangeIndex):
+            check_order(inputs.index, "inputs")
+    inputs, columns = _with_columns(inputs)
     rows = _as_rows(inputs, "inputs", dtype, None)
     if rows.ndim != 2 or len(rows) != steps:
         raise DataError(
@@ -76,17 +107,41 @@ def as_inputs(inputs: Any, steps: int, dtype: Any) -> np.ndarray:
     if np.abs(rows).max() > 2**24:
         given = _as_numbers(inputs, "inputs").reshape(rows.shape)
         if ((given == np.round(given)) & (given != rows)).any():
-            warnings.warn(
+            warn(
                 "float32 rounds whole numbers as large as these inputs. If they are times, "
-                "subtract an origin, or give the model dtype='float64'.",
-                stacklevel=2,
+                "subtract an origin, or give the model dtype='float64'."
             )
-    return rows
+    order, names = match_columns(columns, known, "inputs")
+    return rows[:, order], names
 
 
 def as_one_row(value: Any, name: str) -> np.ndarray:
-    """Give a single observation, or its inputs, a leading axis of one step."""
     return _as_numbers(value, name)[None]
+
+
+def _as_one_row(value: Any, name: str) -> Any:
+    # A Series of one value may as well be a slice of a column, with a date for its label.
+    named = isinstance(value, pd.Series) and len(value) > 1 and value.index.dtype.kind != "M"
+    return [value] if named else _as_numbers(value, name)[None]
+
+
+def _with_columns(data: Any) -> tuple[Any, pd.Index | None]:
+    """A table and its columns. In a list of pandas rows, the first gives their order."""
+    if isinstance(data, pd.DataFrame):
+        return data, data.columns
+    if not (isinstance(data, list | tuple) and data and isinstance(data[0], pd.Series)):
+        return data, None
+    first = data[0].index
+    rows = [
+        row.loc[first] if isinstance(row, pd.Series) and _reorders(row.index, first) else row
+        for row in data
+    ]
+    # Labels that are numbers may be places in a longer series, which differ from row to row.
+    return rows, first if first.inferred_type in ("string", "mixed") else None
+
+
+def _reorders(index: pd.Index, other: pd.Index) -> bool:
+    return not index.equals(other) and index.is_unique and set(index) == set(other)
 
 
 def _as_rows(data: Any, name: str, dtype: Any, index: pd.Index | None) -> np.ndarray:
@@ -109,10 +164,8 @@ def _as_rows(data: Any, name: str, dtype: Any, index: pd.Index | None) -> np.nda
 
 
 def _as_numbers(data: Any, name: str) -> np.ndarray:
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.where(np.ma.getmaskarray(data), np.nan, data.data)
     try:
-        array = np.asarray(data)
+        array = np.asarray(_unmasked(data) if _holds_mask(data) else data)
     except ValueError:
         advice = PAIR_ADVICE * (isinstance(data, tuple) and len(data) == 2)
         raise DataError(f"The rows of the {name} differ in length.{advice}") from None
@@ -130,19 +183,25 @@ def _as_numbers(data: Any, name: str) -> np.ndarray:
     raise DataError(f"The {name} must be real numbers, not {array.dtype}.")
 
 
-def _misaligned(first: Any, second: Any) -> bool:
-    """A default index says nothing about which row is which, unless the other reorders it."""
-    if first.equals(second):
+def _holds_mask(data: Any) -> bool:
+    """NumPy drops the masks of arrays inside a list."""
+    if not isinstance(data, list | tuple):
+        return isinstance(data, np.ma.MaskedArray)
+    kinds = set(map(type, data))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    if not any(issubclass(kind, list | tuple) for kind in kinds):
         return False
-    default = any(isinstance(index, pd.RangeIndex) for index in (first, second))
-    return not default or (first.dtype == second.dtype and first.isin(second).all())
+    return _holds_mask(list(chain.from_iterable(p for p in data if isinstance(p, list | tuple))))
+
+
+def _unmasked(data: Any) -> Any:
+    if isinstance(data, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(data), np.nan, data.data)
+    return [_unmasked(part) for part in data] if isinstance(data, list | tuple) else data
 
 
 def _describe(index: pd.Index | None, position: int) -> str:
     if index is None or index[position] == position:
         return f"position {position}"
-    return f"position {position} ({_label(index[position])})"
-
-
-def _label(value: object) -> str:
-    return str(value).removesuffix(" 00:00:00")
+    return f"position {position} ({label(index[position])})"
