@@ -13,6 +13,7 @@ from ovsmc._core._tables import entries
 from ovsmc.results._drawing.plots import plot_fit
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
+from ovsmc.results._intervals import interval_table
 from ovsmc.results._smoothed import Smoothed
 
 
@@ -47,7 +48,7 @@ def fitted(values, errors):
     names = entries(values)
     trace = {name: value + 0.5 ** np.arange(9) for name, value in names.items()}
     trace["log_likelihood"] = -100 - 0.25 ** np.arange(9)
-    return pd.DataFrame(trace), names, entries(errors)
+    return pd.DataFrame(trace), interval_table(values, errors, {})
 
 
 def extent(band):

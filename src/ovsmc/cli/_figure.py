@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovsmc._core._tables import entries, unflatten
+from ovsmc._core._tables import unflatten
+from ovsmc._modelling._bounds import parameter_bounds
 from ovsmc.cli._sketch import Sketch
 from ovsmc.results._drawing import reports
 from ovsmc.results._drawing.panels import Track
+from ovsmc.results._intervals import interval
 
 
 def plot_learning(
@@ -25,9 +28,7 @@ def plot_learning(
         index = index[steps]
     else:
         index = _from_labels(labels) if labels[-1] else pd.Index(steps, name="step")
-    params = unflatten(results, model._parameter_shapes())
-    mean, std = np.hsplit(results[:, len(entries(model.params())) : -2], 2)
-    track = Track(index, mean, std, results[:, -2], params, model._learned())
+    track = _track(index, results, model, with_errors=args.method not in ("ovsmc", "rml"))
     title = f"{source}: {args.model.name}, learned by {args.method.upper()}"
     data = reports.Data(names, low, high, _unit(args))
     reports.save(reports.learning_figure(title, data, track, args.model == ("sv", None)), args.plot)
@@ -38,6 +39,20 @@ def plot_fit(args: Namespace, series: pd.DataFrame, result: Any) -> None:
     data, track = reports.Data.of(series, _unit(args)), result.history._track()
     figure = reports.fit_figure(title, data, track, args.model == ("sv", None), result.plot)
     reports.save(figure, args.plot)
+
+
+def _track(index: pd.Index, results: np.ndarray, model: Any, *, with_errors: bool) -> Track:
+    """Read back the columns of `History.to_frame`."""
+    shapes, learned = model._parameter_shapes(), model._learned()
+    params, ends = unflatten(results, shapes), {}
+    if with_errors:
+        count = sum(math.prod(shapes[name]) for name in learned)
+        results, errors = np.hsplit(results, [results.shape[1] - count])
+        bounds = parameter_bounds(model)
+        for name, error in unflatten(errors, {name: shapes[name] for name in learned}).items():
+            ends[name] = interval(params[name], error, bounds[name])
+    mean, std = np.hsplit(results[:, sum(map(math.prod, shapes.values())) : -2], 2)
+    return Track(index, mean, std, results[:, -2], params, learned, ends)
 
 
 def _unit(args: Namespace) -> str:

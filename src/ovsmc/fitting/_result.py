@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ovsmc._core._tables import entries
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._bounds import parameter_bounds
+from ovsmc.fitting._records import Records
+from ovsmc.learners._space import Space
 from ovsmc.results._history import History
-
-
-class _Table(str):
-    """Text that a notebook shows as it is printed."""
-
-    __repr__ = str.__str__
+from ovsmc.results._intervals import Bounds, interval_table
+from ovsmc.results._summary import summarize
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,28 +42,63 @@ class Fit:
     history: History
     trace: pd.DataFrame
     _notes: dict[str, str]
+    method: str = "particles"
+    _bounds: Bounds = field(default_factory=dict)
 
     def summary(self) -> str:
         """A table of estimates, standard errors and 95% intervals, and the verdict."""
-        errors = entries(self.standard_errors)
-        rows = [("", "estimate", "std. error", "95% interval")]
-        for name, value in entries(self.params).items():
-            if np.isfinite(error := errors[name]):
-                interval = f"{value - 1.96 * error:.5g} to {value + 1.96 * error:.5g}"
-                rows.append((name, f"{value:.6g}", f"{error:.3g}", interval))
-            else:
-                rows.append((name, f"{value:.6g}", "-", self._notes.get(name.split("[")[0], "")))
-        width = max(len(row[0]) for row in rows)
-        lines = [f"{a:<{width}}  {b:>12}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
         total = f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}"
-        lines += ["", f"{total} (Monte Carlo), {len(self.history):,} observations", self.message]
-        return _Table("\n".join(lines))
+        footer = [f"{total} (Monte Carlo), {len(self.history):,} observations", self.message]
+        return summarize(self.params, self.standard_errors, self._bounds, self._notes, footer)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the search's path and the final intervals, and return the matplotlib figure."""
         from ovsmc.results._drawing import plots
 
-        return plots.plot_fit(axes, self.trace, entries(self.params), entries(self.standard_errors))
+        table = interval_table(self.params, self.standard_errors, self._bounds)
+        return plots.plot_fit(axes, self.trace, table)
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def make_fit(
+    model: StateSpaceModel,
+    records: Records,
+    *,
+    covariance: np.ndarray | None,
+    weak: list[str | None],
+    trouble: str | None,
+    log_likelihood: float,
+    log_likelihood_error: float,
+    history: History,
+    trace: pd.DataFrame,
+    method: str,
+) -> Fit:
+    """The result for a model that stands at its estimate.
+
+    `covariance` and `weak` are by free coordinate. `trouble` is what went wrong, if anything did.
+    """
+    space = Space(model)
+    if covariance is None or trouble:
+        covariance = np.full((space.size, space.size), np.nan)
+    errors = space.standard_errors(covariance, weak or [None] * space.size)
+    notes = space.reasons(weak)
+    complaints = [trouble] if trouble else []
+    if notes:
+        listed = "; ".join(f"{name} is {reason}" for name, reason in notes.items())
+        complaints.append(f"{listed}. Fix such a parameter at a value, or simplify the model.")
+    fixed = {name: "fixed" for name, p in model._parameters().items() if not p.trainable}
+    return Fit(
+        model.params(),
+        errors,
+        log_likelihood,
+        log_likelihood_error,
+        not complaints,
+        "Not converged: " + " ".join(complaints) if complaints else "Converged.",
+        history,
+        trace,
+        notes | fixed,
+        method,
+        parameter_bounds(model),
+    )

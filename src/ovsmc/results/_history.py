@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ovsmc._core._tables import flatten
+from ovsmc.results._intervals import Bounds, interval, percent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +28,10 @@ class History:
         guarded_updates: How many gradients the guard scaled down.
         skipped_updates: How many updates were left out for a gradient that was not finite.
         skipped_observations: How many observations `on_error="skip"` treated as missing.
+        standard_errors: Shaped like `params`, and NaN while the data say too little. `None` unless
+            the learner is `OnlineMLE`.
+        quantiles: Of the filtered state, `[len(q), steps, state_dim]`. `None` unless
+            `particle_filter` was given `quantiles=q`.
     """
 
     params: dict[str, np.ndarray]
@@ -40,6 +45,10 @@ class History:
     skipped_observations: int
     _labels: pd.Index | range
     _learned: tuple[str, ...]
+    standard_errors: dict[str, np.ndarray] | None = None
+    quantiles: np.ndarray | None = None
+    _bounds: Bounds | None = None
+    _levels: tuple[float, ...] = ()  # Of the quantiles.
 
     @cached_property
     def index(self) -> pd.Index:
@@ -52,14 +61,24 @@ class History:
         return len(self.ess)
 
     def to_frame(self) -> pd.DataFrame:
-        """A table with a column for each number: `alpha`, `A[0,1]`, `mean`, `std[2]`, `ess`..."""
+        """A table with a column for each number: `alpha`, `A[0,1]`, `mean`, `std[2]`, `ess`...
+
+        Any quantiles (`5%`) and the learned parameters' standard errors (`alpha.se`) come last.
+        """
         own = flatten({"mean": self.mean, "std": self.std}, squeeze=True)
         own |= {"ess": self.ess, "log_predictive": self.log_predictive}
+        own |= flatten({percent(q): v for q, v in self._quantiles().items()}, squeeze=True)
+        if self.standard_errors is not None:
+            errors = flatten({name: self.standard_errors[name] for name in self._learned})
+            own |= {f"{name}.se": column for name, column in errors.items()}
         params = {f"params.{k}" if k in own else k: v for k, v in flatten(self.params).items()}
         return pd.DataFrame(params | own, index=self.index)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the filtered state with a 95% band, the learning curves and the ESS.
+
+        The state's bands come from its quantiles if it has any. Standard errors give each curve a
+        95% band.
 
         Args:
             axes: A matplotlib figure to fill, or axes: one for the state, one for each learned
@@ -75,7 +94,15 @@ class History:
     def _track(self) -> Any:
         from ovsmc.results._drawing.panels import Track
 
-        return Track(self.index, self.mean, self.std, self.ess, self.params, self._learned)
+        errors, bounds = self.standard_errors or {}, self._bounds or {}
+        ends = {k: interval(self.params[k], v, bounds.get(k)) for k, v in errors.items()}
+        state = self.index, self.mean, self.std, self.ess
+        return Track(*state, self.params, self._learned, ends, self._quantiles())
+
+    def _quantiles(self) -> dict[float, np.ndarray]:
+        if self.quantiles is None:
+            return {}
+        return dict(zip(self._levels, self.quantiles, strict=True))
 
     def __repr__(self) -> str:
         text = f"History({len(self):,} rows, log_likelihood={self.log_likelihood:.3f}"

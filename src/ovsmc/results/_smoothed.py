@@ -8,32 +8,61 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ovsmc._core._errors import UsageError
 from ovsmc._core._tables import flatten
+from ovsmc.results._intervals import check_levels, percent
+
+_FEWEST_DRAWS = 100  # That give a quantile.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Smoothed:
-    """The law of each state given all the observations.
+    """The law of the states given all the observations.
 
     Attributes:
         mean: `[steps, state_dim]`.
         std: `[steps, state_dim]`.
         index: The observations' pandas index, or else their positions.
+        method: `"look-ahead"` or `"particles"`, whichever ran.
+        paths: Equally likely draws of the whole path, `[paths, steps, state_dim]`.
     """
 
     mean: np.ndarray
     std: np.ndarray
     index: pd.Index
+    method: str = "particles"
+    paths: np.ndarray | None = None
+    _draws: np.ndarray | None = None  # Like `paths`, however few of those were asked for.
 
-    def to_frame(self) -> pd.DataFrame:
-        """A table with a column for each coordinate's mean and standard deviation."""
-        return pd.DataFrame(flatten({"mean": self.mean, "std": self.std}, squeeze=True), self.index)
+    def quantiles(self, q: Any) -> np.ndarray:
+        """Each state's quantiles at the levels `q`, `[len(q), steps, state_dim]`."""
+        levels = check_levels(q)
+        if (draws := self._enough_draws()) is None:
+            raise UsageError(
+                f"Quantiles need at least {_FEWEST_DRAWS} paths. Smooth with more num_paths."
+            )
+        return np.quantile(draws, levels, axis=0)
+
+    def to_frame(self, quantiles: Any = None) -> pd.DataFrame:
+        """A table of each coordinate's `mean` and `std`, and of any `quantiles` (`5%`)."""
+        columns = {"mean": self.mean, "std": self.std}
+        if quantiles is not None:
+            names = map(percent, check_levels(quantiles))
+            columns |= dict(zip(names, self.quantiles(quantiles), strict=True))
+        return pd.DataFrame(flatten(columns, squeeze=True), self.index)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the mean with a 95% band on `axes`, a figure or an axes, and return the figure."""
+        """Draw the mean with 50% and 95% bands on a figure or an axes, and return the figure."""
         from ovsmc.results._drawing import plots
 
-        return plots.plot_smoothed(axes, self.index, self.mean, self.std)
+        levels, quantiles = [0.025, 0.25, 0.75, 0.975], {}
+        if self._enough_draws() is not None:
+            quantiles = dict(zip(levels, self.quantiles(levels), strict=True))
+        return plots.plot_states(axes, self.index, self.mean, self.std, "smoothed state", quantiles)
+
+    def _enough_draws(self) -> np.ndarray | None:
+        draws = self.paths if self._draws is None else self._draws
+        return draws if draws is not None and len(draws) >= _FEWEST_DRAWS else None
 
     def __repr__(self) -> str:
         return "Smoothed({:,} rows, state_dim={})".format(*self.mean.shape)

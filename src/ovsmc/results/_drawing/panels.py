@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from ovsmc._core._errors import UsageError
-from ovsmc._core._tables import flatten
+from ovsmc._core._tables import entries, flatten
 from ovsmc.results._drawing.timeline import Timeline, plain
+from ovsmc.results._intervals import percent
 
 Z95 = 1.959964
 MOST_PANELS, MOST_BANDS = 6, 4
@@ -31,49 +32,111 @@ class Track(NamedTuple):
     ess: np.ndarray
     params: dict[str, np.ndarray]
     learned: Sequence[str]
+    intervals: Mapping[str, np.ndarray] = {}  # Of parameters: both ends, `[2, steps, *shape]`.
+    quantiles: Mapping[float, np.ndarray] = {}  # Of the state, under their levels.
 
     def curves(self) -> dict[str, dict[str, np.ndarray]]:
         """The learning curves of each panel, under its name."""
-        learned = {name: self.params[name] for name in self.learned}
-        if len(learned) > MOST_PANELS:
-            return {"parameters": flatten(learned)}
-        return {name: flatten({name: values}) for name, values in learned.items()}
+        return group_curves({name: self.params[name] for name in self.learned})
+
+
+def group_curves(params: dict[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
+    if len(params) > MOST_PANELS:
+        return {"parameters": flatten(params)}
+    return {name: flatten({name: values}) for name, values in params.items()}
 
 
 def draw_learning(
-    panels: Sequence[Axes],
-    time: Timeline,
-    curves: dict[str, dict[str, np.ndarray]],
-    ess: np.ndarray,
+    panels: Sequence[Axes], time: Timeline, track: Track, fitted: Mapping[str, Any] | None = None
 ) -> None:
-    """A panel for each group of curves, and the last for the ESS."""
-    for panel, (name, group) in zip(panels[:-1], curves.items(), strict=True):
-        draw_curves(panel, time, name, group)
-    if len(ess) < 200:
-        time.line(panels[-1], ess)
-    else:  # The ESS jumps at every step, which hides its trend.
-        window = len(ess) // 50
-        trend = pd.Series(ess).rolling(window, min_periods=1).mean().to_numpy()
-        each = time.line(panels[-1], ess, color="C0", alpha=0.3, linewidth=0.6)
-        legend(panels[-1], {"ESS": each, "moving mean": time.line(panels[-1], trend, color="C0")})
+    """A panel for each group of curves, and the last for the ESS.
+
+    `fitted` values are drawn across their curves.
+    """
+    lows, highs = (flatten({k: v[end] for k, v in track.intervals.items()}) for end in (0, 1))
+    best = entries(fitted or {})
+    for panel, (name, group) in zip(panels[:-1], track.curves().items(), strict=True):
+        lines, marks = draw_curves(panel, time, name, group), {}
+        for key, line in lines.items():
+            if key in best:
+                colour = "C1" if len(group) == 1 else line.get_color()
+                style = {"color": colour, "linestyle": "--", "linewidth": 1}
+                marks["maximum likelihood"] = panel.axhline(best[key], **style)
+        bands = {lines[k]: (lows[k], highs[k]) for k in lines if k in lows}
+        if bands and len(group) <= _MOST_NAMED:
+            marks["95% interval"] = _draw_errors(panel, time, bands)
+        if marks and panel is panels[0] and len(group) == 1:
+            legend(panel, {"streaming": panel.lines[0]} | marks)
+    draw_noisy(panels[-1], time, "ESS", track.ess)
     panels[-1].set(ylabel="ESS / particles", ylim=(0, 1.04))
 
 
-def draw_curves(panel: Axes, time: Timeline, name: str, curves: dict[str, np.ndarray]) -> None:
+def _draw_errors(panel: Axes, time: Timeline, bands: dict[Any, Any]) -> Any:
+    """A band round each line. The wide early part may run off the panel."""
+    bottom, top = panel.get_ylim()
+    for low, high in bands.values():
+        late = np.flatnonzero(np.isfinite(low) & np.isfinite(high))
+        if len(late := late[len(late) // 4 :]):
+            # A band that never narrows gets no more than a few times its last width.
+            most, least = (
+                3 * high[late[-1]] - 2 * low[late[-1]],
+                3 * low[late[-1]] - 2 * high[late[-1]],
+            )
+            bottom = min(bottom, max(low[late].min(), least))
+            top = max(top, min(high[late].max(), most))
+    room = top - bottom
+    for line, ends in bands.items():
+        low, high = np.clip(ends, bottom - room, top + room)
+        mark = time.band(panel, low, high, line.get_color())
+    panel.set_ylim(bottom - 0.03 * room, top + 0.03 * room)
+    return mark
+
+
+def draw_noisy(panel: Axes, time: Timeline, name: str, values: np.ndarray) -> None:
+    """Values that jump at every step, which hides their trend."""
+    if len(values) < 200:
+        time.line(panel, values)
+        return
+    trend = pd.Series(values).rolling(len(values) // 50, min_periods=1).mean().to_numpy()
+    each = time.line(panel, values, color="C0", alpha=0.3, linewidth=0.6)
+    legend(panel, {name: each, "moving mean": time.line(panel, trend, color="C0")})
+
+
+def draw_curves(
+    panel: Axes, time: Timeline, name: str, curves: dict[str, np.ndarray]
+) -> dict[str, Any]:
     style = {"linewidth": 0.6, "alpha": 0.7} if len(curves) > _MOST_NAMED else {}
     lines = {k: time.line(panel, curves[k], **style) for k in list(curves)[:_MOST_LINES]}
     if len(curves) > _MOST_NAMED:
-        _note_count(panel, len(lines), len(curves), "entries")
+        note_count(panel, len(lines), len(curves), "entries")
     elif len(curves) > 1:
         legend(panel, lines)
     panel.set_ylabel(plain(name, 24))
     panel.ticklabel_format(axis="y", useOffset=False)
+    return lines
 
 
-def draw_states(panel: Axes, time: Timeline, mean: np.ndarray, std: np.ndarray, name: str) -> None:
+def draw_states(
+    panel: Axes,
+    time: Timeline,
+    mean: np.ndarray,
+    std: np.ndarray,
+    name: str,
+    quantiles: Mapping[float, np.ndarray] | None = None,
+) -> None:
+    """Bands pair the quantiles from the outside in. Without a pair, the law is taken as normal."""
     centre, margin = mean[:, :MOST_BANDS], Z95 * std[:, :MOST_BANDS]
-    bands = {"95%": (centre - margin, centre + margin)}
+    bands = quantile_bands(quantiles or {}) or {"95%": (centre - margin, centre + margin)}
     draw_bands(panel, time, ("mean", centre), bands, name, mean.shape[1])
+
+
+def quantile_bands(quantiles: Mapping[float, np.ndarray]) -> dict[str, Any]:
+    levels, bands = sorted(quantiles), {}
+    for low, high in zip(levels[: len(levels) // 2], reversed(levels), strict=False):
+        central = math.isclose(low + high, 1)
+        name = percent(high - low) if central else f"{percent(low)} to {percent(high)}"
+        bands[name] = quantiles[low][:, :MOST_BANDS], quantiles[high][:, :MOST_BANDS]
+    return bands
 
 
 def draw_bands(
@@ -97,7 +160,7 @@ def draw_bands(
             marks.setdefault(f"{level} band", layers)
     legend(panel, marks)
     if dim > centre.shape[1]:
-        _note_count(panel, centre.shape[1], dim, "dimensions")
+        note_count(panel, centre.shape[1], dim, "dimensions")
     panel.set_ylabel(plain(name))
 
 
@@ -109,7 +172,9 @@ def _powers_of_ten(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(excess) & (excess > 1.5), np.rint(excess), 0).astype(int)
 
 
-def draw_intervals(panel: Axes, names: list[str], centres: np.ndarray, margins: np.ndarray) -> None:
+def draw_intervals(panel: Axes, table: pd.DataFrame) -> None:
+    names, centres = list(table.index), table["estimate"].to_numpy()
+    margins = np.abs(table[["lower", "upper"]].to_numpy().T - centres)
     panel.errorbar(np.arange(len(names)), centres, margins, fmt=".", linewidth=1)
     places = range(0, len(names), math.ceil(len(names) / 40))
     panel.set_xticks(places, [plain(names[i], 16) for i in places], rotation=90, size="small")
@@ -133,7 +198,7 @@ def legend(panel: Axes, marks: dict[str, Any]) -> None:
     )
 
 
-def _note_count(panel: Axes, shown: int, total: int, things: str) -> None:
+def note_count(panel: Axes, shown: int, total: int, things: str) -> None:
     text = f"first {shown} of " * (shown < total) + f"{total:,} {things}"
     panel.set_title(text, loc="left", fontsize="small", pad=3)
 

@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from ovsmc.results._drawing.panels import (
     MOST_BANDS,
     MOST_PANELS,
-    Z95,
     Track,
     draw_bands,
     draw_curves,
     draw_intervals,
     draw_learning,
+    draw_noisy,
     draw_states,
+    group_curves,
     legend,
     make_panels,
 )
@@ -25,20 +26,38 @@ from ovsmc.results._drawing.timeline import Timeline
 
 
 def plot_history(axes: Any, track: Track) -> Figure:
-    curves = track.curves()
-    figure, (top, *lower) = make_panels(axes, [2.4, *[1.3] * (len(curves) + 1)])
+    figure, (top, *lower) = make_panels(axes, [2.4, *[1.3] * (len(track.curves()) + 1)])
     time = Timeline(track.index)
-    draw_states(top, time, track.mean, track.std, "filtered state")
-    draw_learning(lower, time, curves, track.ess)
+    draw_states(top, time, track.mean, track.std, "filtered state", track.quantiles)
+    draw_learning(lower, time, track)
     time.label([top, *lower])
     return figure
 
 
-def plot_smoothed(axes: Any, index: pd.Index, mean: np.ndarray, std: np.ndarray) -> Figure:
+def plot_states(
+    axes: Any,
+    index: pd.Index,
+    mean: np.ndarray,
+    std: np.ndarray,
+    name: str,
+    quantiles: dict[float, np.ndarray] | None = None,
+) -> Figure:
     figure, (panel,) = make_panels(axes, [3.2])
     time = Timeline(index)
-    draw_states(panel, time, mean, std, "smoothed state")
+    draw_states(panel, time, mean, std, name, quantiles)
     time.label([panel])
+    return figure
+
+
+def plot_sweeps(axes: Any, params: dict[str, np.ndarray], elbo: np.ndarray) -> Figure:
+    curves = group_curves(params)
+    figure, panels = make_panels(axes, [*[1.3] * len(curves), 2.0])
+    time = Timeline(pd.RangeIndex(len(elbo), name="sweep"))
+    for panel, (name, group) in zip(panels, curves.items(), strict=False):
+        draw_curves(panel, time, name, group)
+    draw_noisy(panels[-1], time, "ELBO", elbo)
+    panels[-1].set_ylabel("ELBO")
+    time.label(panels)
     return figure
 
 
@@ -57,26 +76,23 @@ def plot_forecast(axes: Any, states: np.ndarray, observations: np.ndarray) -> Fi
     return figure
 
 
-def plot_fit(
-    axes: Any, trace: pd.DataFrame, estimates: dict[str, float], errors: dict[str, float]
-) -> Figure:
+def plot_fit(axes: Any, trace: pd.DataFrame, table: pd.DataFrame) -> Figure:
+    """`table` has each number's `estimate`, and the `lower` and `upper` ends of its interval."""
     names = [name for name in trace.columns if name != "log_likelihood"]
-    centres = np.array([estimates[name] for name in names])
-    margins = Z95 * np.array([errors.get(name, np.nan) for name in names])
     apart = len(names) <= MOST_PANELS
     figure, panels = make_panels(axes, [1.5] * (len(names) + 1) if apart else [2.4, 2.4, 1.5])
     time = Timeline(trace.index.rename("iteration"))
     if apart:
-        for panel, name, centre, margin in zip(panels, names, centres, margins, strict=False):
+        for panel, name in zip(panels, names, strict=False):
             draw_curves(panel, time, name, {name: trace[name].to_numpy()})
+            centre, *span = table.loc[name, ["estimate", "lower", "upper"]]
             marks: dict[str, Any] = {}
             marks["estimate"] = panel.axhline(centre, color="C1", linestyle="--", linewidth=1)
-            if np.isfinite(margin):
-                span = centre - margin, centre + margin
+            if np.isfinite(span).all():
                 marks["95% interval"] = panel.axhspan(*span, color="C1", alpha=0.2, linewidth=0)
             legend(panel, marks)
     else:
-        draw_intervals(panels.pop(0), names, centres, margins)
+        draw_intervals(panels.pop(0), table.loc[names])
         draw_curves(panels[0], time, "parameters", {k: trace[k].to_numpy() for k in names})
     draw_curves(panels[-1], time, "log-likelihood", {"": trace["log_likelihood"].to_numpy()})
     time.label(panels)

@@ -43,16 +43,10 @@ def learning_figure(
     title: str, data: Data, track: Track, volatility: bool, fitted: dict[str, Any] | None = None
 ) -> Figure:
     """`fitted` values are drawn across their learning curves."""
-    curves = track.curves()
-    heights = [1.7, 2.0, *[1.15] * (len(curves) + 1)]
+    heights = [1.7, 2.0, *[1.15] * (len(track.curves()) + 1)]
     figure, panels = make_panels(_blank(title, sum(heights)), heights)
     time = _draw_filter(panels[:2], data, track, volatility)
-    draw_learning(panels[2:], time, curves, track.ess)
-    if fitted:
-        for panel, name in zip(panels[2:-1], curves, strict=True):
-            best = panel.axhline(fitted[name], color="C1", linestyle="--", linewidth=1)
-            if panel is panels[2]:
-                legend(panel, {"streaming": panel.lines[0], "maximum likelihood": best})
+    draw_learning(panels[2:], time, track, fitted)
     time.label(panels)
     return figure
 

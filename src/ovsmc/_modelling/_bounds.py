@@ -1,0 +1,40 @@
+"""The range of each number in a parameter, whatever its constraint."""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._modelling._component import Component
+from ovsmc._modelling._parameter import Parameter
+
+
+def parameter_bounds(model: Component) -> dict[str, np.ndarray]:
+    """For each learned parameter its lows and highs, `[2, *shape]`, infinite where it has none."""
+    return {name: _bounds(p) for name, p in model._parameters().items() if p.trainable}
+
+
+def _bounds(parameter: Parameter) -> np.ndarray:
+    """A bound is an extreme that stays put as the free values go further out.
+
+    Single coordinates go out too, which is what finds the corners of a simplex.
+    """
+    free = parameter._free
+    size = free.shape.num_elements()
+    directions = np.vstack([np.ones((1, size)), np.eye(size)[: size * (size > 1)]])
+
+    def image(point: np.ndarray) -> np.ndarray:
+        tensor = tf.constant(point.reshape(free.shape), free.dtype)
+        return parameter._constraint.forward(tensor).numpy()
+
+    inner = [parameter.numpy(), image(np.zeros(size))]
+    near, far = (
+        np.array([*inner, *map(image, distance * np.vstack([directions, -directions]))])
+        for distance in (1e5, 1e7)
+    )
+    bounds = []
+    for extreme, none in ((np.fmin, -np.inf), (np.fmax, np.inf)):
+        first, second = extreme.reduce(near), extreme.reduce(far)
+        settled = np.isclose(first, second, rtol=1e-4, atol=1e-4) & (np.abs(second) < 1e15)
+        bounds.append(np.where(settled, second, none))
+    return np.array(bounds)

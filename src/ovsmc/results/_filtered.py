@@ -1,0 +1,46 @@
+"""What `kalman_filter` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ovsmc._core._tables import flatten
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KalmanResult:
+    """The law of each state given the observations up to it.
+
+    Attributes:
+        log_likelihood: The exact log-likelihood of the observed values.
+        mean: `[steps, state_dim]`.
+        covariance: `[steps, state_dim, state_dim]`.
+        index: The observations' pandas index, or else their positions.
+    """
+
+    log_likelihood: float
+    mean: np.ndarray
+    covariance: np.ndarray
+    index: pd.Index
+
+    @property
+    def std(self) -> np.ndarray:
+        """Each coordinate's standard deviation, `[steps, state_dim]`."""
+        return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A table with a column for each coordinate's mean and standard deviation."""
+        return pd.DataFrame(flatten({"mean": self.mean, "std": self.std}, squeeze=True), self.index)
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the mean with a 95% band on `axes`, a figure or an axes, and return the figure."""
+        from ovsmc.results._drawing import plots
+
+        return plots.plot_states(axes, self.index, self.mean, self.std, "filtered state")
+
+    def __repr__(self) -> str:
+        return f"KalmanResult({len(self.mean):,} rows, log_likelihood={self.log_likelihood:.5f})"
