@@ -7,6 +7,7 @@ observations arrive.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from ovsmc._core import _cache
 from ovsmc._core._errors import CheckpointError, DataError, FilterError, OvsmcError
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from ovsmc.results._history import History
 
 __version__ = "0.1.0"
+
+_cache.start()
 
 __all__ = [
     "OVSMC",

@@ -1,50 +1,110 @@
-"""Compile with XLA, and carry on without it where a user's model rules it out."""
+"""Compile with XLA, once for each computation, and go without it where a model rules it out.
+
+Only tracing reads a model's Python attributes, closures and globals. So every `Compiled` traces,
+and nothing can be stale. XLA keeps its code under the function's name, which is made a hash of
+the graph. Variables are arguments of that code, so those who share it share no state.
+"""
 
 from __future__ import annotations
 
 import re
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakSet
 
 import tensorflow as tf
+from tensorflow.python.eager.context import context
+
+from ovsmc._core import _cache
+from ovsmc._core._graphs import canonical
+from ovsmc._core._progress import compiling
 
 _XLA_REFUSAL = re.compile(r"unsupported operations|compile-time constant|XLA_\w+_JIT|tf2xla")
+_MOST_IDLE = 32  # Graphs that are kept while nobody uses them.
+
+
+class _Program:
+    """A graph that is registered with TensorFlow."""
+
+    def __init__(self, definitions: list[Any]) -> None:
+        self.names = [definition.signature.name for definition in definitions]
+        self.name, self.outputs = self.names[-1].encode(), len(definitions[-1].signature.output_arg)
+        self.users: WeakSet[Compiled] = WeakSet()
+        self.has_run = False
+        for definition in definitions:
+            context().add_function_def(definition)
+
+
+_programs: dict[str, _Program] = {}  # The last one used comes last.
+_lock = threading.Lock()
+
+
+def _program_for(user: Compiled, definitions: list[Any]) -> _Program:
+    with _lock:
+        name = definitions[-1].signature.name
+        _programs[name] = program = _programs.pop(name, None) or _Program(definitions)
+        program.users.add(user)
+        for idle in [k for k, other in _programs.items() if not other.users][:-_MOST_IDLE]:
+            for function in _programs.pop(idle).names:
+                context().remove_function(function)
+        return program
 
 
 class Compiled:
-    """A function that is traced at its first call, for arguments of that shape alone."""
+    """A function of tensors that is traced at its first call, for arguments of that shape alone."""
 
     def __init__(self, function: Callable[..., Any], *, jit: bool = True) -> None:
-        self._function = function
-        self._jit = jit
-        self._concrete: Any = None
+        self._function, self._jit = function, jit
+        self._program: _Program | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._concrete is not None and all(isinstance(a, tf.Tensor) for a in arguments):
-            # The public call matches the signature again, which costs a sixth of an update.
-            return self._concrete._call_flat(list(arguments), self._concrete.captured_inputs)
-        arguments = tf.nest.map_structure(tf.convert_to_tensor, arguments)
-        if self._concrete is not None:
-            return self._concrete(*arguments)
-        traced = tf.function(self._function, jit_compile=self._jit, autograph=False)
-        concrete = traced.get_concrete_function(*arguments)
+        if self._program is None:
+            return self._first(tf.nest.map_structure(tf.convert_to_tensor, arguments))
+        # The public call would match the signature again, which costs a sixth of an update.
+        if not all(isinstance(argument, tf.Tensor) for argument in arguments):
+            arguments = tuple(map(tf.convert_to_tensor, tf.nest.flatten(arguments)))
+        return self._run(self._program, arguments)
+
+    def _first(self, arguments: tuple[Any, ...]) -> Any:
+        with compiling(surely=False):
+            traced = tf.function(self._function, jit_compile=self._jit, autograph=False)
+            self._concrete = traced.get_concrete_function(*arguments)
         try:
-            result = concrete(*arguments)
+            return self._start(tf.nest.flatten(arguments))
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
             if not (self._jit and _XLA_REFUSAL.search(error.message)):
                 raise
             operation = re.search(r"No registered '(\w+)'", error.message)
-            warnings.warn(
-                f"XLA cannot compile {operation[1] if operation else 'an operation'} in this model "
-                "or proposal, so it runs as a plain graph, many times slower. For full speed, use "
-                "another distribution or operation there.",
-                stacklevel=2,
-            )
-            self._jit = False
-            return self(*arguments)
-        self._concrete = concrete
+        warnings.warn(
+            f"XLA cannot compile {operation[1] if operation else 'an operation'} in this model "
+            "or proposal, so it runs as a plain graph, many times slower. For full speed, use "
+            "another distribution or operation there.",
+            stacklevel=3,
+        )
+        self._jit = False
+        return self._first(arguments)
+
+    def _start(self, arguments: list[tf.Tensor], salt: str = "") -> Any:
+        program = _program_for(self, canonical(self._concrete, salt))
+        if program.has_run:
+            result = self._run(program, arguments)
+        else:
+            try:
+                with compiling(), _cache.serving(program.names[-1], stored=not salt):
+                    result = self._run(program, arguments)
+            except _cache.Rejected:  # XLA remembers a failure under the function's name.
+                return self._start(arguments, "again")
+        program.has_run, self._program = True, program
         return result
+
+    def _run(self, program: _Program, arguments: Any) -> Any:
+        inputs = [*arguments, *self._concrete.captured_inputs]
+        outputs = context().call_function(program.name, inputs, program.outputs)
+        if isinstance(self._concrete.structured_outputs, tf.Tensor):
+            return outputs[0]
+        return self._concrete.function_type.pack_output(outputs or [])
 
 
 def put_row(table: tf.Tensor, index: tf.Tensor, row: tf.Tensor) -> tf.Tensor:

@@ -29,9 +29,10 @@ def resolve_seed(seed: int | None) -> int:
     return check_count("seed", seed, least=0)
 
 
-def make_key(seed: int | None) -> tf.Tensor:
-    """The root key of a seed."""
-    return _word(np.random.SeedSequence(resolve_seed(seed)).generate_state(1, np.uint64)[0])
+def make_key(seed: int | None, purpose: str = "") -> tf.Tensor:
+    """The root key of a seed. Those of different purposes are independent."""
+    sequence = np.random.SeedSequence(resolve_seed(seed), spawn_key=tuple(purpose.encode()))
+    return _word(sequence.generate_state(1, np.uint64)[0])
 
 
 def split(key: tf.Tensor, index: int | tf.Tensor) -> tf.Tensor:

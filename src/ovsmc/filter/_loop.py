@@ -47,6 +47,7 @@ class Loop:
         width: The number of values in a record.
         seed: Of the stream's random numbers.
         changed: The variables that the transition assigns.
+        purpose: Keeps its noise apart from that of other work under the same seed.
         cost: The particle steps in one transition.
         eager: Run operation by operation, for debugging.
     """
@@ -60,11 +61,12 @@ class Loop:
         seed: int,
         changed: Iterable[tf.Variable] = (),
         *,
+        purpose: str = "filter",
         cost: int = 1,
         eager: bool = False,
     ) -> None:
         self._transition, self._shapes, self.width = transition, sampler.shapes, width
-        self._dtype = sampler.model.dtype.as_numpy_dtype
+        self._dtype, self._purpose = sampler.model.dtype.as_numpy_dtype, purpose
         self.state = tf.nest.map_structure(lambda v: tf.Variable(v, trainable=False), state or ())
         # The key, the steps taken, and the steps taken in the current record.
         self.clock = tf.Variable([0, 0, 0], dtype=tf.int64, trainable=False)
@@ -101,7 +103,7 @@ class Loop:
     def rewind(self, seed: int) -> None:
         """Go to the start of a new stream."""
         self._steps = None
-        self.clock.assign([tf.bitcast(_random.make_key(seed), tf.int64), 0, 0])
+        self.clock.assign([tf.bitcast(_random.make_key(seed, self._purpose), tf.int64), 0, 0])
 
     def restart(self) -> None:
         """Let the next observation start a record."""

@@ -203,7 +203,10 @@ class _OnlineLearner(Learner):
 
         empty, changed = State(sampler.empty_cloud(), score.empty()), algorithm.changed().values()
         width, eager = recorder.width + extra, not self._jit
-        self._loop = Loop(transition, sampler, empty, width, self._seed, changed, eager=eager)
+        # It only splits the keys that a simulation draws from, so it needs no purpose of its own.
+        self._loop = Loop(
+            transition, sampler, empty, width, self._seed, changed, purpose="", eager=eager
+        )
         return self._loop
 
     def _model_ascent(self, theta: list[tf.Variable]) -> Ascent:

@@ -171,8 +171,9 @@ class VSMC(Learner):
         width = 3 + sum(np.size(value) for value in model.params().values())
         changed = [*model._variables().values(), *proposal_variables(self._sampler).values()]
         changed += self._ascent.state.values()
+        cost = room // 4 + 1
         loop = Loop(
-            self._learn, self._sampler, None, width, self._seed, changed, cost=room // 4 + 1
+            self._learn, self._sampler, None, width, self._seed, changed, purpose="", cost=cost
         )
         if self._loop:
             loop.clock.assign(self._loop.clock)
