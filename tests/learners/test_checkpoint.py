@@ -61,7 +61,11 @@ def test_version_1_opens_whole(method):
     path, learner = RELEASED / f"v1-{method.__name__.lower()}.ckpt", make(method, seed=1)
     learner.restore(path)
     with np.load(path) as arrays:
-        np.testing.assert_equal(state(learner), {k: v for k, v in arrays.items() if k != "header"})
+        saved = {k: v for k, v in arrays.items() if k != "header"}
+    for role in ("model", "proposal"):
+        for i, slot in enumerate(["iteration", "learning_rate", "momentum", "velocity"]):
+            saved[f"{role}_optimizer/{slot}"] = saved.pop(f"{role}_optimizer/slot{i}")
+    np.testing.assert_equal(state(learner), saved)
     expected = json.loads((RELEASED / "v1.json").read_text())[method.__name__]
     assert learner.steps == 100
     assert learner.model.params() == pytest.approx(expected, rel=1e-9)
@@ -88,7 +92,7 @@ def flip(path):
         (lambda path: path.write_bytes(b""), "truncated"),
         (flip, "damaged"),
         (lambda path: path.write_text("date,price\n"), "not an ovsmc checkpoint"),
-        (lambda path: rewrite(path, version=2), "newer format version 2"),
+        (lambda path: rewrite(path, version=3), "newer format version 3"),
         (lambda path: path.unlink(), "Cannot read"),
         (
             lambda path: make(model=LinearGaussian(0.5, 1, 1, 1)).save(path),

@@ -31,7 +31,7 @@ class _Program:
     def __init__(self, definitions: list[Any]) -> None:
         self.names = [definition.signature.name for definition in definitions]
         self.name, self.outputs = self.names[-1].encode(), len(definitions[-1].signature.output_arg)
-        self.users: WeakSet[Compiled] = WeakSet()
+        self.users: WeakSet[object] = WeakSet()
         self.has_run = False
         for definition in definitions:
             context().add_function_def(definition)
@@ -41,7 +41,8 @@ _programs: dict[str, _Program] = {}  # The last one used comes last.
 _lock = threading.Lock()
 
 
-def _program_for(user: Compiled, definitions: list[Any]) -> _Program:
+def program_for(user: object, definitions: list[Any]) -> _Program:
+    """Register what `canonical` returned, for as long as `user` lives."""
     with _lock:
         name = definitions[-1].signature.name
         _programs[name] = program = _programs.pop(name, None) or _Program(definitions)
@@ -87,7 +88,7 @@ class Compiled:
         return self._first(arguments)
 
     def _start(self, arguments: list[tf.Tensor], salt: str = "") -> Any:
-        program = _program_for(self, canonical(self._concrete, salt))
+        program = program_for(self, canonical(self._concrete, salt))
         if program.has_run:
             result = self._run(program, arguments)
         else:

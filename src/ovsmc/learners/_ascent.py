@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import UsageError
@@ -15,6 +19,10 @@ from ovsmc._core._errors import UsageError
 _FAR, _FEW = 100.0, 5.0
 _MEMORY = 1000
 _ALERT = 50  # An outlier has aftershocks, so for this many steps the limit is the lower one.
+
+_MARK = 0.61803  # A value that no slot starts from, unless it starts from the variables.
+# Optimizers that were built for a restore that was refused, with what they were built on.
+_unused: WeakKeyDictionary[Any, tuple[Any, list[tf.Variable]]] = WeakKeyDictionary()
 
 
 class Ascent:
@@ -30,19 +38,35 @@ class Ascent:
     ) -> None:
         self.variables, self._dtype, self._guard = list(variables), dtype, guard
         self.state: dict[str, tf.Variable] = {}
+        self._copies: list[tf.Variable] = []
         self.optimizer = optimizer
         if not variables:
             return
-        if optimizer.built:  # It belongs to another learner, as when a notebook cell runs twice.
-            self.optimizer = _fresh_copy(optimizer)
-        self._vector = keras.Variable(pack(variables, dtype), dtype=dtype.name, name="vector")
-        self.optimizer.build([self._vector])
+        start = pack(variables, dtype)
+        self._vector, self._copies = _unused.pop(optimizer, (None, []))
+        if self._vector is None or (self._vector.shape, self._vector.dtype) != (start.shape, dtype):
+            if optimizer.built:  # It is another learner's, as when a notebook cell runs twice.
+                self.optimizer = _fresh_copy(optimizer)
+            marks = np.full(start.shape, _MARK, dtype.as_numpy_dtype)
+            self._vector = keras.Variable(marks, dtype=dtype.name, name="vector")
+            self.optimizer.build([self._vector])
+            self._copies = [v.value for v in self.optimizer.variables if np.array_equal(v, marks)]
         self._slots = [variable.value for variable in self.optimizer.variables]
+        self.begin()
         # The gradients' count and mean square, and the steps of alert that are left.
         self._recent = tf.Variable(tf.zeros([3], dtype), trainable=False)
-        self.state = {f"slot{i}": slot for i, slot in enumerate(self._slots)} | {
-            "guard": self._recent
-        }
+        self.state = dict(zip(_slot_names(self.optimizer), self._slots, strict=True))
+        self.state["guard"] = self._recent
+
+    def begin(self) -> None:
+        """Give the variables' values to the slots that start from them."""
+        for slot in self._copies:
+            slot.assign(pack(self.variables, self._dtype))
+
+    def abandon(self) -> None:
+        """Before any step: leave the optimizer for the next `Ascent`, as if it were not built."""
+        if self.variables:
+            _unused[self.optimizer] = self._vector, self._copies
 
     def step(self, gradient: tf.Tensor, wanted: Any = True) -> tf.Tensor:
         """Step if `wanted` and the gradient is finite. Returns [guarded, skipped], each 0 or 1."""
@@ -55,7 +79,8 @@ class Ascent:
 
         before = [slot.read_value() for slot in self._slots]
         self._vector.assign(pack(self.variables, self._dtype))
-        self.optimizer.apply([-factor * gradient], [self._vector])
+        # An optimizer that scales losses divides by that scale.
+        self.optimizer.apply([self.optimizer.scale_loss(-factor * gradient)], [self._vector])
         # Selecting is cheaper than a branch, which XLA cannot fuse across.
         for slot, old in zip(self._slots, before, strict=True):
             slot.assign(tf.where(taken, slot, old))
@@ -120,6 +145,16 @@ def unpack(vector: tf.Tensor, like: Sequence[Any]) -> list[tf.Tensor]:
     """The inverse of `pack`."""
     parts = tf.split(vector, [tensor.shape.num_elements() for tensor in like])
     return [tf.cast(tf.reshape(p, t.shape), t.dtype) for p, t in zip(parts, like, strict=True)]
+
+
+def _slot_names(optimizer: Any) -> list[str]:
+    """What each of its variables is, such as `momentum`, without Keras's running numbers."""
+    names, seen = [], Counter[str]()
+    for variable in optimizer.variables:
+        name = re.sub(r"^vector_|_\d+$", "", variable.name)
+        names.append(f"{name}.{seen[name]}" if seen[name] else name)
+        seen[name] += 1
+    return names
 
 
 def _fresh_copy(optimizer: Any) -> Any:

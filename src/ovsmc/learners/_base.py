@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
+from ovsmc._core._labels import Labels
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._setup import attach, check_kinds
 from ovsmc.filter._step import Sampler
 from ovsmc.learners._algorithm import proposal_variables
+from ovsmc.learners._ascent import Ascent
 from ovsmc.proposals import Proposal, ResidualMLP
 
 
@@ -22,6 +25,10 @@ class Learner:
     # Both are made at the first data, which give the shapes.
     _sampler: Sampler
     _loop: Loop | None = None
+
+    _ascents: tuple[Ascent, ...] = ()
+    _labels = Labels()
+    _how_to_copy = "Copy its model and its proposal."
 
     def __init__(self, model: StateSpaceModel, proposal: Proposal | None, seed: int | None) -> None:
         check_kinds(model, proposal)
@@ -46,12 +53,28 @@ class Learner:
         """
         given = self._given_seed if seed is None else seed
         self._seed, self._given_seed = _random.resolve_seed(given), given
+        self._labels = self._labels.undated()
         if self._loop:
             for variable, value in self._origin:
                 variable.assign(value)
             if self._drawn:
                 self.proposal._initialize(np.random.default_rng(self._seed))
+            for ascent in self._ascents:
+                ascent.begin()
             self._loop.rewind(self._seed)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._loop:
+            raise TypeError(
+                "A learner that has seen data holds compiled code, which cannot be pickled or "
+                f"copied. {self._how_to_copy}"
+            )
+        return vars(self)
 
     def _attach(self, sampler: Sampler, *, traced: bool = True) -> None:
         """A reset draws a new proposal again, and takes a trained one back to how it came."""

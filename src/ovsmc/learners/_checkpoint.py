@@ -1,7 +1,7 @@
 """The file of an online learner's checkpoint. `docs/streams.md` describes the format.
 
 A released format must stay readable: a change to the names or meanings here needs a new version
-and a migration in `read`.
+and a step in `migrate`.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import tensorflow as tf
 from ovsmc._core._errors import CheckpointError
 from ovsmc._core._files import replacing
 
-FORMAT, VERSION = "ovsmc-checkpoint", 1
+FORMAT, VERSION = "ovsmc-checkpoint", 2
 Path = str | PathLike[str]
 
 
@@ -59,6 +59,18 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             f"ovsmc reads up to {VERSION}. Upgrade ovsmc."
         )
     return header, arrays
+
+
+def migrate(version: int, arrays: dict[str, np.ndarray], variables: dict[str, Any]) -> None:
+    """Bring the arrays of an older format to the names of `variables`, in place."""
+    if version > 1:
+        return
+    # Version 1 numbered an optimizer's slots in their order.
+    for role in ("model_optimizer/", "proposal_optimizer/"):
+        slots = [name for name in variables if name.startswith(role) and name != f"{role}guard"]
+        for i, name in enumerate(slots):
+            if f"{role}slot{i}" in arrays:
+                arrays[name] = arrays.pop(f"{role}slot{i}")
 
 
 def check_learner(described: dict[str, Any], header: dict[str, Any], path: Path) -> None:

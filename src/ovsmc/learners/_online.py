@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from os import PathLike
 from typing import Any, ClassVar
 
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._errors import CheckpointError, OvsmcError, UsageError, check_count
+from ovsmc._core._errors import CheckpointError, OvsmcError, UsageError, check_count, warn
 from ovsmc._core._interrupts import uninterrupted
-from ovsmc._core._series import Series, as_one_row, as_series
+from ovsmc._core._labels import Labels
+from ovsmc._core._series import Series, as_observation, as_series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes, probe
 from ovsmc.filter._forecast import Forecaster
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._resampling import scheme_named
 from ovsmc.filter._setup import check_series, check_size, examine
-from ovsmc.filter._step import Observation, Sampler
+from ovsmc.filter._step import Cloud, Observation, Sampler
 from ovsmc.filter._stream import Recorder, stream
 from ovsmc.learners import _checkpoint
 from ovsmc.learners._algorithm import Algorithm, State, divide_variables
@@ -35,6 +35,7 @@ class _OnlineLearner(Learner):
     _score: ClassVar[type[OneStepScore]]
     _ess_threshold = 1.0
     _records_gradient = False  # At the end of each step's record.
+    _how_to_copy = "Use save(path), and restore(path) on a new learner."
 
     def __init__(
         self,
@@ -60,12 +61,22 @@ class _OnlineLearner(Learner):
         check_size(max(self._size, self._few))
         self._score.check(model, self._size)
         self._forecaster = Forecaster(model)
-        self._last_date: Any = None
 
     @property
     def steps(self) -> int:
         """The number of observations consumed so far, missing ones included."""
         return self._loop.steps if self._loop else 0
+
+    @property
+    def particles(self) -> np.ndarray:
+        """The current cloud, `[num_particles, state_dim]`."""
+        return self._cloud().particles.numpy()
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weights of `particles`, `[num_particles]`. They sum to one."""
+        weights = np.exp(self._cloud().log_weights.numpy().astype(float))
+        return weights / weights.sum()
 
     def run(
         self,
@@ -97,31 +108,17 @@ class _OnlineLearner(Learner):
         if on_error not in ("raise", "skip"):
             raise UsageError(f"on_error must be 'raise' or 'skip', not {on_error!r}.")
         thin = check_count("thin", thin)
-        series = as_series(y, inputs, self.model.dtype.as_numpy_dtype)
-        loop = self._loop_for(series)
-        last, self._last_date = self._last_date, None
-        if last is not None and loop.started:
-            series.warn_unless_after(last)
-        history = stream(
-            loop, self._recorder, series, progress=progress, thin=thin, skip=on_error == "skip"
-        )
-        self._last_date = series.last_date
-        if history.skipped_updates:
-            warnings.warn(
-                f"{history.skipped_updates} updates were skipped because their gradients were not "
-                "finite. Look for extreme observations, or a model formula with no derivative.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        return history
+        series = as_series(y, inputs, self.model.dtype.as_numpy_dtype, self._labels)
+        return self._consume(series, progress=progress, thin=thin, skip=on_error == "skip")
 
     def update(self, y_t: Any, *, inputs: Any = None) -> History:
         """`run` for one observation: a number or `[observation_dim]`, with inputs `[input_dim]`."""
-        row = None if inputs is None else as_one_row(inputs, "inputs")
-        return self.run(as_one_row(y_t, "observations"), inputs=row)
+        dtype = self.model.dtype.as_numpy_dtype
+        return self._consume(as_observation(y_t, inputs, dtype, self._labels))
 
     def restart(self) -> None:
         """Begin a new record from the initial law, and keep all that was learned."""
+        self._labels = self._labels.undated()
         if self._loop:
             self._loop.restart()
 
@@ -139,6 +136,12 @@ class _OnlineLearner(Learner):
         Returns:
             `states` and `observations`, each `[num_samples, horizon, dim]`, and `plot()`.
         """
+        if not self.steps:
+            warn(
+                "This learner has seen no observation, so its forecast starts from the model's "
+                "initial law. To go on from the end of a record, run(y) first, or use the "
+                "forecast() of the result of fit."
+            )
         shapes = self._sampler.shapes if self._loop else None
         cloud = self._loop.state.cloud if self._loop and self._loop.started else None
         return self._forecaster(shapes, cloud, horizon, num_samples, inputs, seed)
@@ -158,14 +161,17 @@ class _OnlineLearner(Learner):
         # The checks may have to build a loop and the proposal, so they work on a copy.
         twin, proposal = copy.copy(self), dict(vars(self.proposal))
         try:
-            variables = twin._variables_for(header["input_dim"], arrays, path)
+            variables = twin._variables_for(header, arrays, path)
         except BaseException:
             self.proposal.__dict__ = proposal
+            for ascent in set(twin._ascents) - set(self._ascents):
+                ascent.abandon()
             raise
         with uninterrupted():
             vars(self).update(vars(twin))
             self.reset(seed=header["seed"])
-            self._given_seed, self._last_date = twin._given_seed, None
+            self._given_seed = twin._given_seed
+            self._labels = Labels.from_json(header.get("labels"))
             for name, variable in variables.items():
                 variable.assign(arrays[name])
 
@@ -174,6 +180,24 @@ class _OnlineLearner(Learner):
             f"{type(self).__name__}({self.model!r}, {self.proposal!r}, "
             f"num_particles={self._size}, steps={self.steps})"
         )
+
+    def _cloud(self) -> Cloud:
+        if not (self._loop and self._loop.started):
+            raise UsageError("There are no particles before a record's first observation.")
+        return self._loop.state.cloud
+
+    def _consume(self, series: Series, **options: Any) -> History:
+        loop = self._loop_for(series)
+        self._labels = series.labels.undated()  # An error may stop it at any date.
+        history = stream(loop, self._recorder, series, **options)
+        self._labels = series.labels
+        if history.skipped_updates:
+            warn(
+                f"{history.skipped_updates} updates were skipped because their gradients were not "
+                "finite. Look for extreme observations, or a model formula with no derivative.",
+                RuntimeWarning,
+            )
+        return history
 
     def _loop_for(self, series: Series) -> Loop:
         if self._loop:
@@ -193,6 +217,7 @@ class _OnlineLearner(Learner):
         self._algorithm = algorithm = Algorithm(
             sampler, self._few, score, proposal_ascent, model_ascent
         )
+        self._ascents = model_ascent, proposal_ascent
         self._mark_origin(algorithm.optimizer_variables().values())
         self._recorder = recorder = Recorder(sampler, learning=True)
         extra = sum(v.shape.num_elements() for v in theta) * self._records_gradient
@@ -221,7 +246,9 @@ class _OnlineLearner(Learner):
             )
         input_dim = self._sampler.shapes.input_dim if self._loop else None
         header = {"learner": self._describe(), "input_dim": input_dim, "seed": self._seed}
-        _checkpoint.write(path, header | {"extra": extra}, self._variables())
+        _checkpoint.write(
+            path, header | {"labels": self._labels.to_json(), "extra": extra}, self._variables()
+        )
 
     def _variables(self, *, built: bool = True) -> dict[str, tf.Variable]:
         """All that a checkpoint holds, under the names of its format."""
@@ -236,9 +263,10 @@ class _OnlineLearner(Learner):
         return named | {f"filter/scores/{k}": v for k, v in zip(theta, scores, strict=False)}
 
     def _variables_for(
-        self, input_dim: int | None, arrays: dict[str, Any], path: _checkpoint.Path
+        self, header: dict[str, Any], arrays: dict[str, Any], path: _checkpoint.Path
     ) -> dict[str, tf.Variable]:
         """The variables that a checkpoint's arrays go into, if they all fit."""
+        input_dim = header["input_dim"]
         if input_dim is not None and not (
             self._loop and self._sampler.shapes.input_dim == input_dim
         ):
@@ -252,6 +280,7 @@ class _OnlineLearner(Learner):
             _checkpoint.check_arrays(self._variables(built=False), arrays, "model/", path)
             self._build(shapes)
         variables = self._variables(built=input_dim is not None)
+        _checkpoint.migrate(header["version"], arrays, variables)
         _checkpoint.check_arrays(variables, arrays, "", path)
         return variables
 

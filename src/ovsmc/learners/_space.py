@@ -51,19 +51,25 @@ class Space:
         found = {name: next(filter(None, weak[part]), None) for name, part in self._slices.items()}
         return {name: reason for name, reason in found.items() if reason}
 
-    def standard_errors(self, covariance: np.ndarray, weak: list[str | None]) -> dict[str, Any]:
-        """The delta method at the model's values; NaN for what is fixed or weakly determined."""
-        errors = {}
+    def slopes(self) -> dict[str, np.ndarray]:
+        """How each learned parameter's entries move with the free vector, `[entries, size]`."""
+        found = {}
         for name, parameter in self._parameters.items():
-            error = np.full(parameter.shape, np.nan)
             if part := self._slices.get(name):
                 with tf.GradientTape(persistent=True) as tape:
                     values = tf.unstack(tf.reshape(parameter._natural(), [-1]))
-                found = (tf.convert_to_tensor(tape.gradient(v, parameter._free)) for v in values)
-                slopes = np.array([np.ravel(slope) for slope in found], float)
-                variance = np.einsum("ij,jk,ik->i", slopes, covariance[part, part], slopes)
-                tainted = (slopes != 0) @ np.array([bool(reason) for reason in weak[part]])
-                flat = ~slopes.any(axis=1)  # A structural zero, or a value clipped at its bound.
-                error = np.where(tainted | flat, np.nan, np.sqrt(variance)).reshape(error.shape)
-            errors[name] = error if error.ndim else float(error)
-        return errors
+                rows = (tf.convert_to_tensor(tape.gradient(v, parameter._free)) for v in values)
+                found[name] = np.zeros((len(values), self.size))
+                found[name][:, part] = [np.ravel(row) for row in rows]
+        return found
+
+    def standard_errors(self, covariance: np.ndarray, weak: list[str | None]) -> dict[str, Any]:
+        """The delta method at the model's values; NaN for what is fixed or weakly determined."""
+        errors = {name: np.full(p.shape, np.nan) for name, p in self._parameters.items()}
+        for name, whole in self.slopes().items():
+            slopes = whole[:, (part := self._slices[name])]
+            variance = np.einsum("ij,jk,ik->i", slopes, covariance[part, part], slopes)
+            tainted = (slopes != 0) @ np.array([bool(reason) for reason in weak[part]])
+            flat = ~slopes.any(axis=1)  # A structural zero, or a value clipped at its bound.
+            errors[name].flat[:] = np.where(tainted | flat, np.nan, np.sqrt(variance))
+        return {name: error if error.ndim else float(error) for name, error in errors.items()}

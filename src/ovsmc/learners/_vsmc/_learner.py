@@ -7,7 +7,6 @@ log-likelihood in expectation. Each sweep over the record takes one step up that
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,25 +28,7 @@ from ovsmc.learners._ascent import Ascent, check_optimizer
 from ovsmc.learners._base import Learner
 from ovsmc.learners._vsmc._sweep import check_draws, sweep
 from ovsmc.proposals import Bootstrap, Proposal
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class VSMCResult:
-    """One row for each sweep.
-
-    Attributes:
-        elbo: The filter's log-likelihood, before that sweep's update, `[sweeps]`.
-        params: Each parameter of the model after that update, `[sweeps, *shape]`.
-        skipped_updates: How many updates were left out for a gradient that was not finite.
-    """
-
-    elbo: np.ndarray
-    params: dict[str, np.ndarray]
-    skipped_updates: int
-
-    def __repr__(self) -> str:
-        last = f", last elbo={self.elbo[-1]:.3f}" if len(self.elbo) else ""
-        return f"VSMCResult({len(self.elbo):,} sweeps{last})"
+from ovsmc.results._sweeps import VSMCResult
 
 
 class VSMC(Learner):
@@ -105,8 +86,9 @@ class VSMC(Learner):
                 the error's `history` holds the result of the earlier ones.
         """
         sweeps = check_count("sweeps", sweeps)
-        series = as_series(y, inputs, self.model.dtype.as_numpy_dtype)
+        series = as_series(y, inputs, self.model.dtype.as_numpy_dtype, self._labels)
         loop = self._loop_for(series)
+        self._labels = series.labels.undated()
         rows = [np.empty((0, loop.width))]
         try:
             with progress_bar(progress, sweeps, "sweeps") as bar:
@@ -157,6 +139,7 @@ class VSMC(Learner):
             check_draws(self._sampler, variables)
             # Every sweep meets the same outliers, so a guard would have nothing to single out.
             self._ascent = Ascent(variables, self._optimizer, model.dtype, guard=False)
+            self._ascents = (self._ascent,)
             self._mark_origin(self._ascent.state.values())
 
         # Room for a power of two of steps, so that another length seldom compiles again.
@@ -197,4 +180,4 @@ class VSMC(Learner):
 
     def _result(self, rows: np.ndarray) -> VSMCResult:
         params = unflatten(rows[:, 3:], self.model._parameter_shapes())
-        return VSMCResult(rows[:, 0], params, int(rows[:, 1].sum()))
+        return VSMCResult(rows[:, 0], params, int(rows[:, 1].sum()), self.model._learned())
