@@ -112,3 +112,57 @@ def test_variables_are_found_at_any_depth_and_frozen_ones_are_left_out():
     model.layer.build([None, 2])
     assert list(model._variables(trainable=True)) == ["layer.0", "layer.1", "parts.a.0", "plain"]
     assert model.params() == {"parts.a.0": 1, "parts.a.1": 2}
+
+
+@pytest.mark.parametrize(
+    ("value", "bijector"),
+    [
+        (2.0, tfb.Square()),
+        (2.0, tfb.Power(2.0)),
+        (-2.0, tfb.Power(3.0)),
+        (-2.0, tfb.Reciprocal()),
+        (2.0, tfb.AbsoluteValue()),
+        (2.0, tfb.Invert(tfb.Square())),
+        (-2.0, tfb.Log()),
+        (-2.0, tfb.Chain([tfb.Scale(-1.0), tfb.Exp()])),
+        (2.0, tfb.Chain([tfb.Reciprocal(), tfb.Softplus()])),
+        (0.3, tfb.Softsign()),
+        (0.3, tfb.NormalCDF()),
+        (0.3, tfb.WeibullCDF(1.0, 2.0)),
+        (0.3, tfb.SoftClip(0.0, 1.0)),
+        (0.0, tfb.Sigmoid(-1000.0, 3000.0)),
+        ([0.5, 2.0], tfb.Sigmoid([0.0, 1.0], [1.0, 3.0])),
+        ([0.2, 0.3, 0.5], tfb.IteratedSigmoidCentered()),
+        ([-1.0, 0.0, 2.0], tfb.Ascending()),
+        ([[2.0, 0.0], [0.5, 1.0]], tfb.FillScaleTriL()),
+    ],
+)
+def test_a_parameter_holds_its_value_under_any_bijector(value, bijector):
+    parameter = Parameter(value, bijector)
+    assert parameter.dtype == tf.float32
+    np.testing.assert_allclose(parameter.numpy(), value, 1e-5, 0 if np.all(value) else 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("value", "bijector"),
+    [
+        ([[2.0, 0.5], [0.5, 1.0]], tfb.FillScaleTriL()),
+        (2.0, tfb.FillScaleTriL()),
+        ([0.2, 0.3, 0.1], tfb.IteratedSigmoidCentered()),
+        (1.5, tfb.Softsign()),
+        (-2.0, tfb.Invert(tfb.Square())),
+        (-2.0, tfb.AbsoluteValue()),
+        (0.5, tfb.Sigmoid([0.0, 0.0], [1.0, 3.0])),
+    ],
+)
+def test_a_value_that_a_bijector_cannot_give_is_refused(value, bijector):
+    with pytest.raises(ValueError, match=type(bijector).__name__.lstrip("_")):
+        Parameter(value, bijector)
+
+
+def test_a_value_past_the_range_of_float32_needs_a_float64_model():
+    assert StochasticVolatility(beta=1e25, dtype="float64").params()["beta"] == pytest.approx(1e25)
+    with pytest.raises(ValueError, match=r"beta cannot hold 1e\+25: in float32"):
+        StochasticVolatility(beta=1e25).simulate(1)
+    with pytest.warns(UserWarning, match="beta cannot hold 1e-30"):
+        StochasticVolatility().set_params(beta=1e-30)

@@ -13,6 +13,7 @@ from ovsmc._core import _random
 from ovsmc._core._errors import UsageError
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._component import warn_of_strays
 from ovsmc._modelling._probe import Shapes, explained
 
 _SIZE = 16
@@ -44,6 +45,9 @@ def audit(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, learnin
                     f"{name}.{method} has no density at its own draws. Every coordinate of the "
                     "state needs noise: give a small positive scale in place of zero."
                 )
+
+    if learning:
+        warn_of_strays(model, tape.watched_variables())
 
     def complain(names: list[str], trouble: str) -> None:
         if names:

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import inspect
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import keras
+import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._errors import UsageError
+from ovsmc._core._errors import UsageError, warn
 from ovsmc._modelling._parameter import Parameter
+from ovsmc._modelling._walk import OWNED, Owner, containers, surroundings, walk
 
 
-class Component:
+class Component(Owner):
     """An object whose attributes hold parameters, variables and layers, at any depth."""
 
     dtype: tf.DType = tf.float32
-    _transient: tuple[str, ...] = ()  # Attributes that refer to what it does not own.
 
     # While a learner traces a step: "proposal" or "model". Running statistics move only then.
     _learning: str | None = None
@@ -27,29 +26,72 @@ class Component:
         if isinstance(vars(self).get(name), Parameter) and not isinstance(value, Parameter):
             raise UsageError(f"{name} is a Parameter. Change it with set_params({name}=...).")
         if isinstance(value, Parameter):
-            value._cast(self.dtype)
+            value._offer(self.dtype)
         super().__setattr__(name, value)
 
     def _set_dtype(self, dtype: tf.DType) -> None:
         self.dtype = dtype
-        for parameter in self._parameters().values():
-            parameter._cast(dtype)
+        for name, parameter in self._parameters().items():
+            parameter._cast(dtype, name)
 
     def _parameters(self) -> dict[str, Parameter]:
         """Every `Parameter`, in the order of definition."""
-        return {name: leaf for name, leaf, _ in _walk(self) if isinstance(leaf, Parameter)}
+        leaves = walk(self, OWNED)
+        return {leaf.name: leaf.value for leaf in leaves if isinstance(leaf.value, Parameter)}
 
     def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: tuple(parameter.shape) for name, parameter in self._parameters().items()}
 
     def _variables(self, *, trainable: bool | None = None) -> dict[str, tf.Variable]:
         """The variables by name, sorted, so that checkpoints do not depend on definition order."""
-        found = {
-            name: leaf._free if isinstance(leaf, Parameter) else leaf
-            for name, leaf, learned in _walk(self)
-            if trainable in (None, learned)
+        leaves = sorted(walk(self, OWNED), key=lambda leaf: leaf.name)
+        return {
+            leaf.name: leaf.variable
+            for leaf in leaves
+            if trainable in (None, leaf.trainable and not leaf.frozen)
         }
-        return dict(sorted(found.items()))
+
+    def _format_1_variables(self, *, trainable: bool | None = None) -> dict[str, tf.Variable]:
+        """Those of `_variables` that a checkpoint of format 1 holds, or took for trainable."""
+        leaves = sorted(walk(self, [containers]), key=lambda leaf: leaf.name)
+        return {leaf.name: leaf.variable for leaf in leaves if trainable in (None, leaf.trainable)}
+
+
+def constrained(variable: tf.Variable, value: tf.Tensor) -> tf.Tensor:
+    """A new value for a variable, projected by its Keras constraint if it has one."""
+    return value if variable.constraint is None else variable.constraint(value)
+
+
+def warn_of_broken_constraints(owner: Component) -> None:
+    """For a method that moves variables without projecting them."""
+    for name, variable in owner._variables(trainable=True).items():
+        if variable.constraint is None:
+            continue
+        if not np.allclose(constrained(variable, variable.value()), variable, atol=1e-6):
+            warn(
+                f"{type(owner).__name__}.{name} has left the range of its Keras constraint, which "
+                "only OVSMC, RML and VSMC apply. Use an ovsmc.Parameter with a constraint instead."
+            )
+
+
+def warn_of_strays(owner: Component, read: Iterable[tf.Variable], *others: Component) -> None:
+    """Name the trainable variables that were `read`, but that none of the owners holds."""
+    owned = {id(v) for each in (owner, *others) for v in each._variables().values()}
+    strays = [v for v in read if id(v) not in owned and v.trainable and v.dtype.is_floating]
+    if not strays:
+        return
+    known = {id(leaf.variable): leaf for leaf in walk(owner, [*OWNED, surroundings])}
+    names = [
+        leaf.name if leaf else f"{variable.name} of shape {variable.shape.as_list()}"
+        for variable in strays
+        if (leaf := known.get(id(variable))) is None or (leaf.trainable and not leaf.frozen)
+    ]
+    if names:
+        warn(
+            f"{type(owner).__name__} reads {', '.join(names[:8])}{', ...' * (len(names) > 8)}, "
+            "which can be trained but is not among its attributes, so it is neither learned nor "
+            "saved. Assign it to an attribute in __init__, or make it trainable=False."
+        )
 
 
 def accepts(method: Callable[..., Any], name: str) -> bool:
@@ -61,38 +103,3 @@ def call(method: Callable[..., Any], *arguments: Any, **optional: Any) -> Any:
     """Call a user's method with those optional arguments that it names, and that exist."""
     wanted = {k: v for k, v in optional.items() if v is not None and accepts(method, k)}
     return method(*arguments, **wanted)
-
-
-def _walk(root: Component) -> Iterator[tuple[str, Any, bool]]:
-    """Yield (name, leaf, trainable), breadth first, so that a shared leaf gets its plainest name.
-
-    `tf.Module` has a walk of its own, but it does not see Keras 3 variables.
-    """
-    queue: deque[tuple[str, Any, bool]] = deque([("", root, True)])
-    seen: dict[int, Any] = {}
-    while queue:
-        name, node, trainable = queue.popleft()
-        if isinstance(node, keras.Variable):
-            node, trainable = node.value, trainable and node.trainable
-        if id(node) in seen:
-            continue
-        seen[id(node)] = node
-        if isinstance(node, Parameter | tf.Variable):
-            yield name, node, trainable and node.trainable and node.dtype.is_floating
-            continue
-        for key, child in _children(node):
-            queue.append((f"{name}.{key}" if name else str(key), child, trainable))
-
-
-def _children(node: Any) -> list[tuple[Any, Any]]:
-    if isinstance(node, keras.layers.Layer):
-        return list(enumerate(node.variables))
-    if isinstance(node, Component):
-        return [item for item in vars(node).items() if item[0] not in node._transient]
-    if isinstance(node, tf.Module):
-        return [item for item in vars(node).items() if not item[0].startswith("_self_")]
-    if isinstance(node, dict):
-        return list(node.items())
-    if isinstance(node, list | tuple):
-        return list(enumerate(node))
-    return []

@@ -31,6 +31,16 @@ class Constraint:
         """The free value; not finite if `value` is out of range."""
         return value
 
+    def holds(self, value: np.ndarray, natural: np.ndarray) -> bool:
+        """Whether `natural`, which came back from the free scale, is `value` but for rounding."""
+        return value.shape == natural.shape and np.allclose(
+            natural, value, 1e-4, self._grain(value)
+        )
+
+    def _grain(self, value: np.ndarray) -> Any:
+        """The error that rounding can leave in a value near zero."""
+        return 0.0
+
     def reach(self, free: np.ndarray) -> np.ndarray:
         """How far each free value can move before the map's slope has changed much."""
         return np.full(free.shape, np.inf)
@@ -94,6 +104,11 @@ class Triangle(Constraint):
         diagonal = np.diag(triangle)
         return np.append(np.log(np.abs(diagonal)), (triangle / diagonal[:, None])[self._above])
 
+    def holds(self, value: np.ndarray, natural: np.ndarray) -> bool:
+        sizes = np.linalg.norm(value, axis=0)
+        errors = (natural.T @ natural - value.T @ value) / np.outer(sizes, sizes)
+        return bool(np.abs(errors).max() < 1e-4)
+
     def reach(self, free: np.ndarray) -> np.ndarray:
         return np.where(np.arange(len(free)) < self._size, 1, np.inf)
 
@@ -109,10 +124,15 @@ class Bijected(Constraint):
         self._dtype = tf.float64 if _takes_float64(bijector) else tf.float32
         self._bounds = None
         if bijector.forward_min_event_ndims == 0:
-            ends = [tf.constant(sign * 1e30, self._dtype) for sign in (-1, 1)]
-            images = [bijector.forward(end).numpy().astype(float) for end in ends]
-            if not np.isnan(images).any():
-                self._bounds = np.clip(np.sort(images, axis=0), -1e30, 1e30)
+            points = (tf.constant(at, self._dtype) for at in (-1e30, -1.0, 1.0, 1e30))
+            images = np.clip(
+                [bijector.forward(at).numpy().astype(float) for at in points], -1e30, 1e30
+            )
+            # The ends bound the range only if it is one piece, unlike a square's or a reciprocal's.
+            bounds = np.sort(images[[0, -1]], axis=0)
+            slack = 1e-5 * np.abs(images)
+            if np.all((bounds[0] <= images + slack) & (images - slack <= bounds[1])):
+                self._bounds = bounds
                 self.confined = bool(np.all(np.abs(self._bounds) < 1e29))
 
     def forward(self, free: tf.Tensor) -> tf.Tensor:
@@ -131,7 +151,18 @@ class Bijected(Constraint):
         return _clip(tf.cast(self._bijector.forward(inner), tf.float64), *inside)
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
-        return self._bijector.inverse(tf.constant(value, self._dtype)).numpy().astype(float)
+        try:
+            free = self._bijector.inverse(tf.constant(value, self._dtype))
+        except (ValueError, tf.errors.InvalidArgumentError):  # Of a shape that it cannot give.
+            return np.array(np.nan)
+        return tf.nest.flatten(free)[-1].numpy().astype(float)  # A fold has several.
+
+    def _grain(self, value: np.ndarray) -> Any:
+        if self._bounds is None:
+            return 1e-6 * np.abs(value).max(initial=1.0)
+        if not (ends := np.abs(self._bounds)[np.abs(self._bounds) < 1e29]).size:
+            ends = np.append(np.abs(self.forward(tf.zeros(value.shape, self._dtype))), 1.0)
+        return 1e-6 * ends.max()
 
     def signature(self, free: tf.Variable) -> str:
         sums = (np.sum(self.forward(tf.zeros_like(free) + at)) for at in (0.0, 1.0))

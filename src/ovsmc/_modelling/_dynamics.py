@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from ovsmc._modelling._component import Component, call
@@ -44,6 +45,9 @@ class Dynamics(Component):
 
     def _emission(self, x: tf.Tensor, inputs: tf.Tensor | None, recalled: Any) -> Law:
         return call(self.emission, x, inputs=inputs, memory=recalled)
+
+    def _check_start(self, values: np.ndarray) -> None:
+        """Warn if a record begins where a built-in model's default first state cannot be."""
 
     # The hooks of a recurrent model. They stay private until a second model has tried them.
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
 import tensorflow as tf
 
+from ovsmc._core._errors import warn
 from ovsmc._modelling._laws import tfd
+from ovsmc._modelling._parameter import ON_READ, Parameter
 
 
 def watched(initializer: Callable[..., None]) -> Callable[..., None]:
@@ -20,17 +21,32 @@ def watched(initializer: Callable[..., None]) -> Callable[..., None]:
         if type(model).__init__ is not initialize:  # A subclass's call covers this one.
             initializer(model, *arguments, **options)
             return
-        with tf.GradientTape(persistent=True) as tape:
-            initializer(model, *arguments, **options)
-        free = {name: p._free for name, p in model._parameters().items() if p.trainable}
+        # The tape watches the values that are read, not the variables. Otherwise it would record,
+        # and prepare to differentiate, any filter that `__init__` runs.
+        tape = tf.GradientTape(persistent=True, watch_accessed_variables=False)
+        reads: list[tuple[Parameter, tf.Tensor]] = []
+
+        def note(parameter: Parameter, value: tf.Tensor) -> None:
+            if parameter.trainable and value.dtype.is_floating:
+                tape.watch(value)
+                reads.append((parameter, value))
+
+        token = ON_READ.set(note)
+        try:
+            with tape:
+                initializer(model, *arguments, **options)
+        finally:
+            ON_READ.reset(token)
         for attribute, value in vars(model).items():
-            found = tape.gradient(tensors, free) if free and (tensors := _floats(value)) else {}
-            if names := [name for name, gradient in found.items() if gradient is not None]:
-                warnings.warn(
+            if not (reads and (tensors := _floats(value))):
+                continue
+            found = zip(reads, tape.gradient(tensors, [read for _, read in reads]), strict=True)
+            used = {id(parameter) for (parameter, _), gradient in found if gradient is not None}
+            if names := [name for name, p in model._parameters().items() if id(p) in used]:
+                warn(
                     f"{type(model).__name__}.{attribute} is computed from {', '.join(names)} in "
                     "__init__, so it keeps its starting value as the model learns. Compute it in "
-                    "the method that uses it, or in a @property.",
-                    stacklevel=2,
+                    "the method that uses it, or in a @property."
                 )
 
     return initialize

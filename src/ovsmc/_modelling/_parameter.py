@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._errors import UsageError
+from ovsmc._core._errors import UsageError, warn
 from ovsmc._modelling._constraints import as_constraint
+
+# While a model's __init__ runs: called with each parameter that is read, and the tensor it gives.
+ON_READ: ContextVar[Callable[[Parameter, tf.Tensor], None] | None]
+ON_READ = ContextVar("on_read", default=None)
 
 
 def _forward(operation: Callable[..., Any]) -> Callable[..., tf.Tensor]:
@@ -43,8 +48,8 @@ class Parameter(tf.Module):
         self._constraint = as_constraint(constraint)
         self._trainable = bool(trainable)
         self._start = _as_array(value, "A parameter")
-        self._free = tf.Variable(self._encode(self._start, tf.float64), trainable=self._trainable)
-        self._cast(tf.float32)
+        self._free = tf.Variable(self._held(self._start, tf.float64), trainable=self._trainable)
+        self._offer(tf.float32)
 
     @property
     def dtype(self) -> tf.DType:
@@ -71,33 +76,66 @@ class Parameter(tf.Module):
     def _natural(self) -> tf.Tensor:
         return self._constraint.forward(tf.convert_to_tensor(self._free))
 
-    def _cast(self, dtype: tf.DType) -> None:
-        """Take the dtype of the model, from the unrounded starting value if that still holds."""
+    def _cast(self, dtype: tf.DType, name: str = "A parameter") -> None:
+        """Take the dtype of the model."""
         if dtype != self.dtype:
-            unchanged = np.array_equal(self._free, self._encode(self._start, self.dtype))
-            free = self._encode(self._start if unchanged else self._natural().numpy(), dtype)
+            free = self._held(self._unrounded(), dtype, name)
             self._free = tf.Variable(free, trainable=self._trainable)
+
+    def _offer(self, dtype: tf.DType) -> None:
+        """`_cast` if it keeps the value. The model may yet turn out to compute in float64."""
+        if dtype != self.dtype:
+            free, natural = self._encode(value := self._unrounded(), dtype)
+            if natural is not None and self._constraint.holds(value, natural):
+                self._free = tf.Variable(free, trainable=self._trainable)
+
+    def _unrounded(self) -> np.ndarray:
+        """The starting value if that still holds, or else the current one."""
+        unchanged = np.array_equal(self._free, self._encode(self._start, self.dtype)[0])
+        return self._start if unchanged else self._natural().numpy()
 
     def _checked(self, value: Any, name: str) -> np.ndarray:
         """The free value that would give `value`."""
         array = _as_array(value, name)
         if array.shape != self._start.shape:
             raise UsageError(f"{name} has shape {self.shape.as_list()}, not {list(array.shape)}.")
-        return self._encode(array, self.dtype, name)
+        return self._held(array, self.dtype, name)
 
-    def _encode(self, value: np.ndarray, dtype: tf.DType, name: str = "A parameter") -> np.ndarray:
+    def _held(self, value: np.ndarray, dtype: tf.DType, name: str = "A parameter") -> np.ndarray:
+        """The free value that gives `value`, or an error if none does."""
+        free, natural = self._encode(value, dtype)
+        if natural is None:
+            raise UsageError(f"{name} must be {self._constraint.requirement}, not {value}.")
+        if not self._constraint.holds(value, natural):
+            message = (
+                f"{name} cannot hold {value}: in {dtype.name}, its constraint "
+                f"({self._constraint.name}) would make it {natural}."
+            )
+            # A tiny value that stands for zero still does.
+            if value.shape != natural.shape or np.abs(natural - value).max() > 1e-18:
+                raise UsageError(message)
+            warn(message)
+        return free
+
+    def _encode(self, value: np.ndarray, dtype: tf.DType) -> tuple[np.ndarray, np.ndarray | None]:
+        """A free value and what it gives, which is `None` if `value` is out of range."""
         # Twice more round the loop, to a value that reading and setting leave unchanged.
         natural = value
         for _ in range(3):
             with np.errstate(all="ignore"):
                 free = np.asarray(self._constraint.inverse(natural), dtype.as_numpy_dtype)
             if not np.isfinite(free).all():
-                raise UsageError(f"{name} must be {self._constraint.requirement}, not {value}.")
-            natural = self._constraint.forward(tf.constant(free)).numpy()
-        return free
+                return free, None
+            natural, before = np.asarray(self._constraint.forward(tf.constant(free))), natural
+            if np.array_equal(natural, before):
+                break
+        return free, natural
 
     def __tf_tensor__(self, dtype: tf.DType | None = None, name: str | None = None) -> tf.Tensor:
-        return tf.cast(self._natural(), dtype or self.dtype)
+        value = tf.cast(self._natural(), dtype or self.dtype)
+        if (notify := ON_READ.get()) and tf.executing_eagerly():
+            notify(self, value)
+        return value
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self.numpy(), dtype)

@@ -79,6 +79,7 @@ def examine(
     shapes = probe(model, series.inputs[0], traced=traced)
     audit_particles(model, shapes, series.inputs[-1])
     check_series(series, shapes)
+    model._check_start(series.values)
     check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
     if needs != "draws":
         audit(model, shapes, series.inputs[-1], learning=needs == "gradients")

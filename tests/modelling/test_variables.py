@@ -1,0 +1,124 @@
+import dataclasses
+import functools
+import types
+from collections import deque
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+import tensorflow_probability as tfp
+import tf_keras
+
+import ovsmc
+from ovsmc._core._series import as_series
+from ovsmc._modelling._component import constrained, warn_of_broken_constraints
+from ovsmc.filter._setup import examine
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+tfb, tfd = tfp.bijectors, tfp.distributions
+GLOBAL = tf.Variable(1.0)
+
+
+class Model(ovsmc.StateSpaceModel):
+    def __init__(self, predict=lambda self, x: x, dtype="float32", **attributes):
+        super().__init__(dtype=dtype)
+        self.predict = predict
+        for name, value in attributes.items():
+            setattr(self, name, value)
+
+    def initial(self):
+        return tfd.Normal(tf.zeros([], self.dtype), 1.0)
+
+    def transition(self, x):
+        return tfd.Normal(x, 1.0)
+
+    def emission(self, x):
+        return tfd.Normal(self.predict(self, x), 1.0)
+
+
+def check(model):
+    examine(model, as_series([1.0], None, np.float32), 10, needs="gradients")
+
+
+class Offset(keras.layers.Layer):
+    def __init__(self, level):
+        super().__init__()
+        self.level = level
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    level: object
+
+
+@pytest.mark.parametrize("holder", [Offset, Slotted, types.SimpleNamespace])
+def test_a_parameter_inside_any_object_belongs_to_the_model(holder):
+    part = holder(level=ovsmc.Parameter(2.0))
+    model = Model(lambda self, x: x + part.level, "float64", parts=deque([part]))
+    check(model)
+    assert model.params() == {"parts.0.level": 2}
+    assert list(model._variables(trainable=True)) == ["parts.0.level"]
+    assert not model._format_1_variables()
+
+
+def test_a_shorter_path_through_an_object_renames_nothing():
+    level = ovsmc.Parameter(1.0)
+    model = Model(a=Slotted(level), b=[[[level]]], other=Slotted(Model(c=ovsmc.Parameter(0.0))))
+    assert list(model._variables()) == list(model._format_1_variables()) == ["b.0.0.0"]
+
+
+def test_every_layer_of_a_tf_keras_network_is_found_and_a_frozen_one_is_not_learned():
+    layers = [tf_keras.layers.Dense(2, trainable=i != 1) for i in range(3)]
+    net, made = tf_keras.Sequential(layers), tfb.AutoregressiveNetwork(1, [2], hidden_units=[3])
+    model = Model(lambda self, x: made(net(x))[:, 1], net=net, made=made)
+    check(model)
+    for trainable, weights in ((None, "weights"), (True, "trainable_weights")):
+        found = model._variables(trainable=trainable).values()
+        assert set(map(id, found)) == {id(w) for n in (net, made) for w in getattr(n, weights)}
+
+
+def closed_over(level):
+    return Model(lambda self, x: x + level)
+
+
+def in_class(level):
+    return type("Shared", (Model,), {"level": level})(lambda self, x: x + self.level)
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (closed_over, "predict.level"),
+        (in_class, "level"),
+        (lambda p: Model(functools.partial(lambda s, x, by: x + by, by=p)), "predict.by"),
+        (lambda p: Model(lambda self, x: x + GLOBAL), "predict.GLOBAL"),
+    ],
+)
+def test_what_is_read_but_not_owned_is_named(make, name):
+    with pytest.warns(UserWarning, match=f"reads {name}, .*neither learned nor saved"):
+        check(make(ovsmc.Parameter(1.0)))
+
+
+def test_what_cannot_be_trained_may_be_kept_anywhere():
+    layer = keras.layers.Dense(1)
+    layer.build([None, 1])
+    model = Model(lambda self, x: layer(x))
+    with pytest.warns(UserWarning, match="predict.layer"):
+        check(model)
+    layer.trainable = False
+    check(model)
+    check(closed_over(ovsmc.Parameter(1.0, trainable=False)))
+
+
+@pytest.mark.parametrize("library", [keras, tf_keras])
+def test_a_weight_carries_its_keras_constraint(library):
+    layer = library.layers.Dense(2, bias_constraint="non_neg")
+    layer.build([None, 1])
+    model = Model(layer=layer)
+    warn_of_broken_constraints(model)
+    (bias,) = (v for v in model._variables().values() if v.shape.rank == 1)
+    np.testing.assert_array_equal(constrained(bias, tf.constant([-1.0, 2.0])), [0, 2])
+    bias.assign([-1, 2])
+    with pytest.warns(UserWarning, match="Model.layer.* Keras constraint"):
+        warn_of_broken_constraints(model)
