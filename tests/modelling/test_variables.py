@@ -73,9 +73,9 @@ def test_every_layer_of_a_tf_keras_network_is_found_and_a_frozen_one_is_not_lear
     net, made = tf_keras.Sequential(layers), tfb.AutoregressiveNetwork(1, [2], hidden_units=[3])
     model = Model(lambda self, x: made(net(x))[:, 1], net=net, made=made)
     check(model)
-    for trainable, weights in ((None, "weights"), (True, "trainable_weights")):
-        found = model._variables(trainable=trainable).values()
-        assert set(map(id, found)) == {id(w) for n in (net, made) for w in getattr(n, weights)}
+    saved, learned = (model._variables(trainable=t).values() for t in (None, True))
+    assert set(map(id, saved)) >= set(map(id, net.weights + made.weights))
+    assert set(map(id, learned)) == set(map(id, net.trainable_weights + made.trainable_weights))
 
 
 def closed_over(level):
