@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ovsmc._modelling._parameter import Parameter
     from ovsmc.filter._kalman import kalman_filter
     from ovsmc.filter._particle_filter import particle_filter
+    from ovsmc.filter._residuals import residuals
     from ovsmc.filter._smoothing import smooth
     from ovsmc.fitting._fit import fit
     from ovsmc.fitting._many import fit_many
@@ -47,6 +48,7 @@ __all__ = [
     "models",
     "particle_filter",
     "proposals",
+    "residuals",
     "smooth",
 ]
 
@@ -63,6 +65,7 @@ _HOMES = {
     "fit_many": "fitting._many",
     "kalman_filter": "filter._kalman",
     "particle_filter": "filter._particle_filter",
+    "residuals": "filter._residuals",
     "smooth": "filter._smoothing",
 }
 

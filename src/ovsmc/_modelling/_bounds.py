@@ -17,11 +17,11 @@ def parameter_bounds(model: Component) -> dict[str, np.ndarray]:
 def _bounds(parameter: Parameter) -> np.ndarray:
     """A bound is an extreme that stays put as the free values go further out.
 
-    Single coordinates go out too, which is what finds the corners of a simplex.
+    Each coordinate also goes out alone, and against the rest, to find the corners of a simplex.
     """
     free = parameter._free
     size = free.shape.num_elements()
-    directions = np.vstack([np.ones((1, size)), np.eye(size)[: size * (size > 1)]])
+    directions = np.unique(np.vstack([np.ones(size), np.eye(size), 2 * np.eye(size) - 1]), axis=0)
 
     def image(point: np.ndarray) -> np.ndarray:
         tensor = tf.constant(point.reshape(free.shape), free.dtype)

@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 
 
+def constants_of(model: tuple[str, Any]) -> dict[str, float]:
+    """Fixed values that `--json` and `--out` give before the model's own parameters."""
+    return {"A": 1.0, "B": 1.0} if model == ("local-level", None) else {}
+
+
 def as_json(result: Mapping[str, Any]) -> str:
     """Strict JSON: arrays are nested lists, and a number that is not finite is null."""
     return json.dumps(_plain(result), allow_nan=False)

@@ -1,14 +1,17 @@
-"""Futures drawn from a learner's current filter."""
+"""Futures drawn from a filter's cloud."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._errors import DataError, check_count
+from ovsmc._core._labels import Labels
+from ovsmc._core._memory import check_memory
 from ovsmc._core._series import as_inputs
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes, probe
@@ -17,41 +20,60 @@ from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._setup import check_size
 from ovsmc.filter._step import Cloud, descend
 from ovsmc.results._forecast import Forecast
+from ovsmc.results._recent import Recent
 
 
 class Forecaster:
-    """Keeps its last simulator, so that a forecast after every observation compiles once."""
+    """Keeps its last simulator, so that a forecast after every observation compiles once.
+
+    Attributes:
+        recent: Whoever filters adds the observations to it.
+    """
 
     def __init__(self, model: StateSpaceModel) -> None:
-        self._model = model
+        self._model, self.recent = model, Recent()
         self._last: tuple[Any, Simulator] | None = None
 
     def __call__(
         self,
         shapes: Shapes | None,
-        cloud: Cloud | None,
+        cloud: Cloud | Callable[[], Cloud] | None,
         horizon: int,
         size: int,
         inputs: Any,
         seed: int | None,
+        steps: int,
+        known: Labels,
     ) -> Forecast:
-        model, key = self._model, _random.make_key(seed)
+        """`cloud` is the filter after `steps` observations, or runs it once the rest is checked."""
+        model, key = self._model, _random.make_key(seed, "forecast")
         horizon, size = check_count("horizon", horizon), check_count("num_samples", size)
-        rows = as_inputs(inputs, horizon, model.dtype.as_numpy_dtype)
+        rows = as_inputs(inputs, horizon, model.dtype.as_numpy_dtype, known)
         shapes = shapes or probe(model, rows[0])
         if rows.shape[1] != shapes.input_dim:
             raise DataError(
                 f"A forecast needs future inputs of shape [{horizon}, {shapes.input_dim}], "
                 f"but got {rows.shape[1]} columns."
             )
-        check_size(size, shapes.state_dim + math.prod(shapes.observation))
+        check_size(size, width := shapes.state_dim + math.prod(shapes.observation))
+        check_memory(
+            f"{size:,} futures of {horizon:,} steps",
+            size * horizon * width * model.dtype.size,
+            "Lower num_samples or the horizon.",
+        )
         if self._last is None or self._last[0] != (shapes, size):
             self._last = (shapes, size), Simulator(model, shapes, size)
 
         start = None
-        if cloud is not None:
-            cloud = tf.nest.map_structure(tf.convert_to_tensor, cloud)
-            chosen = multinomial(tf.exp(cloud.log_weights), size, _random.split(key, 0))
-            x, memory = descend(cloud, chosen)
+        if cloud is None:
+            self.recent.clear()
+        else:
+            last = tf.nest.map_structure(
+                tf.convert_to_tensor, cloud() if callable(cloud) else cloud
+            )
+            chosen = multinomial(tf.exp(last.log_weights), size, _random.split(key, 0))
+            x, memory = descend(last, chosen)
             start = x, model._unshare(memory, size)
-        return Forecast(*self._last[1](start, rows, _random.split(key, 1)))
+        states, observations = self._last[1](start, rows, _random.split(key, 1))
+        past, index = self.recent.timeline(steps, horizon, getattr(inputs, "index", None))
+        return Forecast(states, observations, index, self.recent.names, past)

@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ovsmc._core import _random
+from ovsmc._core._errors import OvsmcError
+from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._bounds import parameter_bounds
+from ovsmc.fitting._estimate import Estimate
 from ovsmc.fitting._records import Records
 from ovsmc.learners._space import Space
+from ovsmc.proposals import Proposal
+from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
 from ovsmc.results._intervals import Bounds, interval_table
-from ovsmc.results._summary import summarize
+from ovsmc.results._residuals import Residuals
+from ovsmc.results._smoothed import Smoothed
+from ovsmc.results._summary import Summary, summarize
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A maximum-likelihood estimate.
+    """A maximum-likelihood estimate. Changing the model afterwards changes none of its answers.
 
     Attributes:
         params: Every parameter on its natural scale, in the shape that it was given.
@@ -29,8 +40,11 @@ class Fit:
         log_likelihood_error: Its Monte Carlo standard error.
         converged: Whether the estimate passed every test of being an interior maximum.
         message: Why it did not, and what to try.
-        history: The filter at the estimate, with several records end to end.
         trace: The learned values and the log-likelihood at each step of the search.
+        method: `"look-ahead"` or `"particles"`, whichever ran.
+        covariance: Of the learned numbers on their natural scale, under names such as `A[0,1]`.
+        num_parameters: How many free numbers were learned.
+        num_observations: The rows that are not wholly missing.
     """
 
     params: dict[str, Any]
@@ -39,27 +53,111 @@ class Fit:
     log_likelihood_error: float
     converged: bool
     message: str
-    history: History
+    _history: History | None
     trace: pd.DataFrame
     _notes: dict[str, str]
     method: str = "particles"
+    covariance: pd.DataFrame = field(default_factory=pd.DataFrame)
+    num_parameters: int = 0
+    num_observations: int = 1
+    _missing: int = 0
     _bounds: Bounds = field(default_factory=dict)
+    _estimate: Estimate = None  # type: ignore[assignment]
 
-    def summary(self) -> str:
-        """A table of estimates, standard errors and 95% intervals, and the verdict."""
-        total = f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}"
-        footer = [f"{total} (Monte Carlo), {len(self.history):,} observations", self.message]
-        return summarize(self.params, self.standard_errors, self._bounds, self._notes, footer)
+    @cached_property
+    def history(self) -> History:
+        """The filter at the estimate, with several records end to end."""
+        return self._estimate.history() if self._history is None else self._history
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Of several models of the same data, the lowest is the best."""
+        return 2 * self.num_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, which charges more than `aic` for each parameter."""
+        return self.num_parameters * math.log(self.num_observations) - 2 * self.log_likelihood
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """`lower` and `upper` for each number, inside its constraint; NaN if there is none."""
+        return self.to_frame(level)[["lower", "upper"]]
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each number: its `estimate`, `std_error`, `lower` and `upper`."""
+        return interval_table(self.params, self.standard_errors, self._bounds, level)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of estimates, standard errors and intervals, and the verdict. It is a `str`."""
+        error = f" ± {self.log_likelihood_error:.2f} (Monte Carlo)" * bool(
+            self.log_likelihood_error
+        )
+        count = f"{self.num_observations:,} observations"
+        count += f" and {self._missing:,} missing" * bool(self._missing)
+        footer = [
+            f"log-likelihood {self.log_likelihood:.2f}{error}, {count}",
+            f"AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            self.message,
+        ]
+        errors = self.standard_errors
+        return summarize(self.params, errors, self._bounds, self._notes, footer, level)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the search's path and the final intervals, and return the matplotlib figure."""
         from ovsmc.results._drawing import plots
 
-        table = interval_table(self.params, self.standard_errors, self._bounds)
-        return plots.plot_fit(axes, self.trace, table)
+        return plots.plot_fit(axes, self.trace, self.to_frame())
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        num_samples: int = 1000,
+        inputs: Any = None,
+        num_particles: int = 4000,
+        record: int | None = None,
+        seed: int | None = None,
+    ) -> Forecast:
+        """Draw futures from the end of the fitted record. The estimate is taken as exact.
+
+        Args:
+            horizon: The number of steps ahead.
+            num_samples: The number of futures.
+            inputs: Future covariates, `[horizon]` or `[horizon, input_dim]`.
+            num_particles: Of the filter that finds the last state.
+            record: Which one to continue, if there were several.
+            seed: Makes the draw repeatable.
+        """
+        seed = _random.resolve_seed(seed)
+        return self._estimate.forecast(record, horizon, num_samples, num_particles, inputs, seed)
+
+    def smooth(
+        self, proposal: Proposal | None = None, *, record: int | None = None, **options: Any
+    ) -> Smoothed:
+        """`ovsmc.smooth` at the estimate, of the fitted record or one `record` of several."""
+        return self._estimate.smooth(record, proposal, options)
+
+    def residuals(
+        self,
+        proposal: Proposal | None = None,
+        *,
+        num_particles: int | None = None,
+        record: int | None = None,
+        seed: int | None = None,
+    ) -> Residuals:
+        """`ovsmc.residuals` at the estimate, of the fitted record or one `record` of several."""
+        return self._estimate.residuals(record, proposal, num_particles, seed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        with suppress(OvsmcError):  # Whoever loads it may lack the model.
+            return vars(self) | {"history": self.history}
+        return vars(self)
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 def make_fit(
@@ -71,13 +169,15 @@ def make_fit(
     trouble: str | None,
     log_likelihood: float,
     log_likelihood_error: float,
-    history: History,
+    history: History | None,
     trace: pd.DataFrame,
     method: str,
+    seed: int = 0,
 ) -> Fit:
     """The result for a model that stands at its estimate.
 
     `covariance` and `weak` are by free coordinate. `trouble` is what went wrong, if anything did.
+    Without a `history`, a filter with this `seed` runs when one is asked for.
     """
     space = Space(model)
     if covariance is None or trouble:
@@ -89,6 +189,7 @@ def make_fit(
         listed = "; ".join(f"{name} is {reason}" for name, reason in notes.items())
         complaints.append(f"{listed}. Fix such a parameter at a value, or simplify the model.")
     fixed = {name: "fixed" for name, p in model._parameters().items() if not p.trainable}
+    bounds, present = parameter_bounds(model), int(records.present.sum())
     return Fit(
         model.params(),
         errors,
@@ -100,5 +201,25 @@ def make_fit(
         trace,
         notes | fixed,
         method,
-        parameter_bounds(model),
+        _natural_covariance(space, covariance, errors, bounds),
+        space.size,
+        present,
+        records.steps - present,
+        bounds,
+        Estimate(model, records, seed),
     )
+
+
+def _natural_covariance(
+    space: Space, covariance: np.ndarray, errors: dict[str, Any], bounds: Bounds
+) -> pd.DataFrame:
+    """The delta method. It leaves out what cannot move, such as the zeros of a triangle."""
+    slopes = space.slopes()
+    learned = pd.Series(entries({name: errors[name] for name in slopes}), dtype=float)
+    jacobian = np.vstack([np.empty((0, space.size)), *slopes.values()])
+    natural = jacobian @ np.nan_to_num(covariance, posinf=0, neginf=0) @ jacobian.T
+    known = learned.notna().to_numpy()
+    natural = np.where(np.outer(known, known), (natural + natural.T) / 2, np.nan)
+    widths = entries({name: bounds[name][1] - bounds[name][0] for name in slopes})
+    free = [name for name, width in widths.items() if width > 0]
+    return pd.DataFrame(natural, learned.index, learned.index).loc[free, free]

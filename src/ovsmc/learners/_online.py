@@ -25,6 +25,7 @@ from ovsmc.learners import _checkpoint
 from ovsmc.learners._algorithm import Algorithm, State, divide_variables
 from ovsmc.learners._ascent import Ascent, check_optimizer
 from ovsmc.learners._base import Learner
+from ovsmc.learners._migration import migrate_model
 from ovsmc.learners._scores import OneStepScore, SmoothedScore
 from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
@@ -119,6 +120,7 @@ class _OnlineLearner(Learner):
     def restart(self) -> None:
         """Begin a new record from the initial law, and keep all that was learned."""
         self._labels = self._labels.undated()
+        self._forecaster.recent.clear()
         if self._loop:
             self._loop.restart()
 
@@ -134,7 +136,8 @@ class _OnlineLearner(Learner):
             seed: Makes the draw repeatable.
 
         Returns:
-            `states` and `observations`, each `[num_samples, horizon, dim]`, and `plot()`.
+            `states` and `observations`, each `[num_samples, horizon, dim]`, the dates that follow
+            the data's in `index`, `to_frame()` and `plot()`.
         """
         if not self.steps:
             warn(
@@ -144,7 +147,9 @@ class _OnlineLearner(Learner):
             )
         shapes = self._sampler.shapes if self._loop else None
         cloud = self._loop.state.cloud if self._loop and self._loop.started else None
-        return self._forecaster(shapes, cloud, horizon, num_samples, inputs, seed)
+        return self._forecaster(
+            shapes, cloud, horizon, num_samples, inputs, seed, self.steps, self._labels
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on bit for bit. The file is replaced atomically."""
@@ -157,6 +162,7 @@ class _OnlineLearner(Learner):
             CheckpointError: If the file is damaged, newer or another learner's. Nothing changes.
         """
         header, arrays = _checkpoint.read(path)
+        migrate_model(header, arrays, type(self.model).__name__)
         _checkpoint.check_learner(self._describe(), header, path)
         # The checks may have to build a loop and the proposal, so they work on a copy.
         twin, proposal = copy.copy(self), dict(vars(self.proposal))
@@ -171,6 +177,7 @@ class _OnlineLearner(Learner):
             vars(self).update(vars(twin))
             self.reset(seed=header["seed"])
             self._given_seed = twin._given_seed
+            self._forecaster.recent.clear()
             self._labels = Labels.from_json(header.get("labels"))
             for name, variable in variables.items():
                 variable.assign(arrays[name])
@@ -189,7 +196,12 @@ class _OnlineLearner(Learner):
     def _consume(self, series: Series, **options: Any) -> History:
         loop = self._loop_for(series)
         self._labels = series.labels.undated()  # An error may stop it at any date.
-        history = stream(loop, self._recorder, series, **options)
+        if not (first := loop.steps):
+            self._forecaster.recent.clear()
+        try:
+            history = stream(loop, self._recorder, series, **options)
+        finally:
+            self._forecaster.recent.add(series, loop.steps - first)
         self._labels = series.labels
         if history.skipped_updates:
             warn(

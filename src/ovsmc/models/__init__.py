@@ -2,8 +2,17 @@
 
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._parameter import Parameter
+from ovsmc.models._autoregression import AR1, LocalLevel
 from ovsmc.models._linear_gaussian import LinearGaussian
 from ovsmc.models._stochastic_volatility import StochasticVolatility
 from ovsmc.models._vrnn._model import VRNN
 
-__all__ = ["VRNN", "LinearGaussian", "Parameter", "StateSpaceModel", "StochasticVolatility"]
+__all__ = [
+    "AR1",
+    "VRNN",
+    "LinearGaussian",
+    "LocalLevel",
+    "Parameter",
+    "StateSpaceModel",
+    "StochasticVolatility",
+]

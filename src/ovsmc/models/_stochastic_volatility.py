@@ -7,10 +7,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from ovsmc._core._errors import UsageError
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._laws import Law, tfd
 from ovsmc._modelling._parameter import check_names, named_parameter
+from ovsmc.models._columns import common_shape
 
 
 class StochasticVolatility(StateSpaceModel):
@@ -18,40 +18,46 @@ class StochasticVolatility(StateSpaceModel):
 
         x' ~ N(alpha·x, sigma²)        y ~ N(0, beta²·exp(x))
 
-    States and observations have one dimension.
+    With `nu`, y is beta·exp(x/2) times a Student-t of scale 1. Each argument is a number, or a
+    vector that gives each column a state of its own.
 
     Args:
         alpha: Persistence, between 0 and 1.
         sigma: Standard deviation of the log-variance's steps.
         beta: The typical size of a return.
-        learn: Names of the parameters to learn.
+        nu: The returns' degrees of freedom. By default they are normal.
+        learn: Names of the parameters to learn. By default, all.
         dtype: `"float32"` or `"float64"`.
     """
 
     def __init__(
         self,
-        alpha: float = 0.9,
-        sigma: float = 0.3,
-        beta: float = 1.0,
+        alpha: Any = 0.9,
+        sigma: Any = 0.3,
+        beta: Any = 1.0,
+        nu: Any = None,
         *,
-        learn: Iterable[str] = ("alpha", "sigma", "beta"),
+        learn: Iterable[str] | None = None,
         dtype: Any = "float32",
     ) -> None:
         super().__init__(dtype=dtype)
-        learned = check_names(learn, ("alpha", "sigma", "beta"))
+        given = {"alpha": alpha, "sigma": sigma, "beta": beta} | ({} if nu is None else {"nu": nu})
+        learned = check_names(given if learn is None else learn, given)
+        self._shape = common_shape(**given)
         self.alpha = named_parameter("alpha", alpha, "unit_interval", learned)
         self.sigma = named_parameter("sigma", sigma, "positive", learned)
         self.beta = named_parameter("beta", beta, "positive", learned)
-        for name, parameter in self._parameters().items():
-            if parameter.shape.rank:
-                raise UsageError(f"{name} must be a single number.")
+        self.nu = None if nu is None else named_parameter("nu", nu, "positive", learned)
 
     def initial(self) -> Law:
         scale = self.sigma / tf.sqrt((1 - self.alpha) * (1 + self.alpha))
-        return tfd.Normal(tf.zeros_like(scale), scale)
+        return tfd.Normal(tf.zeros(self._shape, self.dtype), scale)
 
     def transition(self, x: tf.Tensor) -> Law:
         return tfd.Normal(self.alpha * x, self.sigma)
 
     def emission(self, x: tf.Tensor) -> Law:
-        return tfd.Normal(0.0, self.beta * tf.exp(x / 2))
+        scale = self.beta * tf.exp(x / 2)
+        if self.nu is None:
+            return tfd.Normal(0.0, scale)
+        return tfd.StudentT(tf.convert_to_tensor(self.nu), tf.zeros([], self.dtype), scale)

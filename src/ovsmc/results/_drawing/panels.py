@@ -60,8 +60,7 @@ def draw_learning(
         for key, line in lines.items():
             if key in best:
                 colour = "C1" if len(group) == 1 else line.get_color()
-                style = {"color": colour, "linestyle": "--", "linewidth": 1}
-                marks["maximum likelihood"] = panel.axhline(best[key], **style)
+                marks["maximum likelihood"] = panel.axhline(best[key], c=colour, ls="--", lw=1)
         bands = {lines[k]: (lows[k], highs[k]) for k in lines if k in lows}
         if bands and len(group) <= _MOST_NAMED:
             marks["95% interval"] = _draw_errors(panel, time, bands)
@@ -146,12 +145,17 @@ def draw_bands(
     bands: dict[str, Any],
     name: str,
     dim: int,
-) -> None:
-    """`middle` is a named `[steps, shown]` array, and a band is a pair of them, widest first."""
+    columns: Sequence[str] | None = None,
+) -> np.ndarray:
+    """`middle` is a named `[steps, shown]` array, and a band is a pair of them, widest first.
+
+    Returns what each coordinate was divided by.
+    """
     (statistic, centre), marks = middle, {}
     powers = _powers_of_ten(*next(iter(bands.values())))
     for i, power in enumerate(powers):
-        label = statistic if dim == 1 else f"{statistic}[{i}]" + f" / 1e{power}" * bool(power)
+        label = statistic if dim == 1 else f"{statistic}[{columns[i] if columns else i}]"
+        label += f" / 1e{power}" * bool(power)
         marks[label] = time.line(panel, centre[:, i] / 10.0**power, color=f"C{i}")
     for i, unit in enumerate(10.0**powers):
         layers: tuple[Any, ...] = ()
@@ -161,7 +165,8 @@ def draw_bands(
     legend(panel, marks)
     if dim > centre.shape[1]:
         note_count(panel, centre.shape[1], dim, "dimensions")
-    panel.set_ylabel(plain(name))
+    panel.set_ylabel(plain(name, 32))
+    return 10.0**powers
 
 
 def _powers_of_ten(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -203,21 +208,21 @@ def note_count(panel: Axes, shown: int, total: int, things: str) -> None:
     panel.set_title(text, loc="left", fontsize="small", pad=3)
 
 
-def make_panels(axes: Any, heights: Sequence[float]) -> tuple[Figure, list[Axes]]:
-    """The user's axes, or a new column of them with these heights in inches."""
+def make_panels(axes: Any, heights: Sequence[float], columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """The user's axes, or new rows of them with these heights in inches."""
     if axes is None:
         axes = plt.figure(figsize=(9, sum(heights) + 0.6), layout="constrained")
     if isinstance(axes, FigureBase):
         if not axes.axes:
-            axes.subplots(len(heights), height_ratios=heights)
+            axes.subplots(len(heights), columns, height_ratios=heights)
             axes.align_ylabels()
         axes = axes.axes
     panels: list[Any] = list(np.array(axes, object).flat)
     if not all(isinstance(panel, Axes) for panel in panels):
         raise UsageError("axes must be a matplotlib figure, or matplotlib axes.")
-    if len(panels) != len(heights):
+    if len(panels) != (needed := len(heights) * columns):
         raise UsageError(
-            f"This plot needs {len(heights)} axes, but got {len(panels)}. "
+            f"This plot needs {needed} axes, but got {len(panels)}. "
             "An empty figure gets as many as it needs."
         )
     figure = panels[0].figure.figure  # The second step leads out of a subfigure.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -61,18 +62,41 @@ def plot_sweeps(axes: Any, params: dict[str, np.ndarray], elbo: np.ndarray) -> F
     return figure
 
 
-def plot_forecast(axes: Any, states: np.ndarray, observations: np.ndarray) -> Figure:
+def plot_forecast(
+    axes: Any,
+    index: pd.Index,
+    states: np.ndarray,
+    observations: np.ndarray,
+    names: Sequence[str] | None,
+    past: tuple[pd.Index, np.ndarray] | None,
+) -> Figure:
     figure, panels = make_panels(axes, [2.4, 2.4])
-    time = Timeline(pd.RangeIndex(1, states.shape[1] + 1, name="steps ahead"))
-    parts = {"observation": observations, "state": states}
-    for panel, (name, draws) in zip(panels, parts.items(), strict=True):
-        if draws.ndim > 3:  # One pixel of a frame says little.
-            name, draws = "mean of the frame", draws.reshape(*draws.shape[:2], -1)
-            draws = draws.mean(axis=2, keepdims=True)
+    shown = min(len(past[0]), max(3 * len(index), 40)) if past else 0
+    time = Timeline(past[0][-shown:].append(index).rename(index.name) if past else index)
+    before, after = time.part(slice(shown)), time.part(slice(shown, None))
+    name, frames = names[0] if names and len(names) == 1 else "observation", observations.ndim > 3
+
+    def columns(values: np.ndarray, leading: int) -> np.ndarray:
+        """One pixel of a frame says little."""
+        flat = values.reshape(*values.shape[:leading], -1)
+        return flat.mean(axis=-1, keepdims=True) if frames else flat
+
+    parts = [
+        ("mean of the frame" if frames else name, columns(observations, 2), names),
+        ("state", states, None),
+    ]
+    for panel, (label, draws, titles) in zip(panels, parts, strict=True):
         levels = np.quantile(draws[..., :MOST_BANDS], [0.5, 0.025, 0.975, 0.25, 0.75], axis=0)
         bands = {"95%": levels[1:3], "50%": levels[3:]}
-        draw_bands(panel, time, ("median", levels[0]), bands, name, draws.shape[2])
-    time.label(panels)
+        units = draw_bands(
+            panel, after, ("median", levels[0]), bands, label, draws.shape[2], titles
+        )
+        if past and panel is panels[0]:
+            for i, (column, unit) in enumerate(
+                zip(columns(past[1][-shown:], 1).T, units, strict=False)
+            ):
+                before.line(panel, column / unit, color=f"C{i}" if len(units) > 1 else "0.25")
+    time.label(panels, margin=bool(past) and len(index) == 1)
     return figure
 
 

@@ -44,7 +44,7 @@ def learning_figure(
 ) -> Figure:
     """`fitted` values are drawn across their learning curves."""
     heights = [1.7, 2.0, *[1.15] * (len(track.curves()) + 1)]
-    figure, panels = make_panels(_blank(title, sum(heights)), heights)
+    figure, panels = make_panels(blank(title, sum(heights)), heights)
     time = _draw_filter(panels[:2], data, track, volatility)
     draw_learning(panels[2:], time, track, fitted)
     time.label(panels)
@@ -52,16 +52,26 @@ def learning_figure(
 
 
 def fit_figure(
-    title: str, data: Data, track: Track, volatility: bool, plot_search: Callable[[Any], Any]
+    title: str,
+    data: Data,
+    track: Track,
+    volatility: bool,
+    plot_search: Callable[[Any], Any],
+    plot_forecast: Callable[[Any], Any] | None = None,
 ) -> Figure:
+    def plot_filter(part: Any) -> None:
+        panels = make_panels(part, [1.7, 2.0])[1]
+        _draw_filter(panels, data, track, volatility).label(panels)
+
     learned = sum(len(curves) for curves in track.curves().values())
-    heights = [4.0, 1.3 * (min(learned, MOST_PANELS) + 1) + 0.4]
-    figure = _blank(title, sum(heights))
-    grid = figure.add_gridspec(2, height_ratios=heights)
-    upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    panels = make_panels(upper, [1.7, 2.0])[1]
-    _draw_filter(panels, data, track, volatility).label(panels)
-    plot_search(lower)
+    parts = [(plot_filter, 4.0), (plot_search, 1.3 * (min(learned, MOST_PANELS) + 1) + 0.4)]
+    if plot_forecast:
+        parts.insert(1, (plot_forecast, 4.0))
+    heights = [height for _, height in parts]
+    figure = blank(title, sum(heights))
+    grid = figure.add_gridspec(len(parts), height_ratios=heights)
+    for row, (plot, _) in enumerate(parts):
+        plot(figure.add_subfigure(grid[row]))
     return figure
 
 
@@ -71,7 +81,7 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
-def _blank(title: str, height: float) -> Figure:
+def blank(title: str, height: float) -> Figure:
     figure = Figure(figsize=(9, height + 1), layout="constrained")
     figure.suptitle(plain(title))
     return figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -29,9 +30,17 @@ class Timeline:
         self._kind = index.dtype.kind
         if self._kind not in "Miuf" or not index.is_monotonic_increasing:
             self._kind, index = "O", pd.RangeIndex(len(index))
-        self._x = index.to_numpy(None if self._kind == "M" else float)
-        self._starts = np.arange(0, len(index), max(1, math.ceil(len(index) / _BUCKETS)))
-        self._crowded = len(index) > 2 * _BUCKETS
+        self._place(index.to_numpy(None if self._kind == "M" else float))
+
+    def _place(self, x: np.ndarray) -> None:
+        self._x, self._crowded = x, len(x) > 2 * _BUCKETS
+        self._starts = np.arange(0, len(x), max(1, math.ceil(len(x) / _BUCKETS)))
+
+    def part(self, rows: slice) -> Timeline:
+        """For drawing some of the rows, on the same axis."""
+        part = copy.copy(self)
+        part._place(self._x[rows])
+        return part
 
     def line(self, panel: Axes, values: np.ndarray, highs: Any = None, **style: Any) -> Any:
         """Where rows were merged already, `values` are their lows, and `highs` their highs."""
@@ -57,12 +66,12 @@ class Timeline:
             high = np.append(np.fmax.reduceat(high, self._starts), high[-1])
         return panel.fill_between(x, low, high, color=color, alpha=0.22, linewidth=0)
 
-    def label(self, panels: Sequence[Axes]) -> None:
+    def label(self, panels: Sequence[Axes], *, margin: bool = False) -> None:
         """Give the panels one time axis, named once if they stand in a column."""
         stacked = len({round(panel.get_position().x0, 6) for panel in panels}) == 1
         for panel in panels:
             if len(self._x) > 1 and self._x[0] < self._x[-1]:
-                panel.set_xlim(self._x[0], self._x[-1])
+                panel.set_xlim(self._x[0], self._x[-1] + margin * (self._x[-1] - self._x[-2]))
             if self._kind == "M":
                 panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3))
                 panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
