@@ -40,14 +40,6 @@ class Series:
         """Name an observation in a message."""
         return _describe(self.index, position)
 
-    @property
-    def last_date(self) -> Any:
-        return self.labels.last_date
-
-    def warn_unless_after(self, date: Any) -> None:
-        if self.index is not None:
-            check_date(self.index[0], date)
-
 
 def as_series(y: Any, inputs: Any, dtype: Any, known: Labels = _NEW) -> Series:
     """Check observations of shape `[steps]` or `[steps, ...]`, and their inputs.
@@ -113,10 +105,6 @@ def _as_inputs(
             )
     order, names = match_columns(columns, known, "inputs")
     return rows[:, order], names
-
-
-def as_one_row(value: Any, name: str) -> np.ndarray:
-    return _as_numbers(value, name)[None]
 
 
 def _as_one_row(value: Any, name: str) -> Any:

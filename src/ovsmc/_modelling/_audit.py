@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -10,67 +9,173 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._errors import UsageError
-from ovsmc._modelling import _laws
+from ovsmc._core._errors import UsageError, warn
+from ovsmc._modelling import _density, _laws
 from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._component import warn_of_strays
+from ovsmc._modelling._component import accepts, warn_of_strays
 from ovsmc._modelling._probe import Shapes, explained
 
 _SIZE = 16
 _ROW = 5  # Neither the first nor the last, which a mistaken index would pick.
 
 
-def audit(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, learning: bool) -> None:
+def audit(
+    model: StateSpaceModel,
+    shapes: Shapes,
+    inputs: np.ndarray,
+    *,
+    learning: bool,
+    noise_free: bool = False,
+) -> None:
     """Check that the transition has a density and, for `learning`, that gradients can be trusted.
 
-    `inputs` is a late row, since the first often stands for no transition (a gap of zero).
+    `inputs` is a late row, since the first often stands for no transition (a gap of zero). With
+    `noise_free`, the method can follow a coordinate that moves without noise.
     """
     if model._has_memory:
         return
     name, key = type(model).__name__, _random.make_key(0)
     row = tf.constant(inputs) if len(inputs) else None
     free = {k: p._free for k, p in model._parameters().items() if p.trainable and learning}
-    x, total, edges = None, [], []
+    x, total, edges, pinned, idle = None, [], [], [], False
     with tf.GradientTape(persistent=True) as tape:
         for i, method in enumerate(("initial", "transition", "emission")):
             with explained(model, method):
                 emits = method == "emission"
                 law = model._emission(x, row, None) if emits else model._prior(x, row, None)
                 shape = [_SIZE, *(shapes.observation if emits else [shapes.state_dim])]
-                x = tf.stop_gradient(_laws.draw(law, shape, model.dtype, _random.split(key, i)))
-                total.append(_laws.log_density(law, x))
-                edges += _laws.edges(law)
-            if not emits and not len(inputs) and np.isfinite(x).all() and _never(total[-1]):
-                raise UsageError(
-                    f"{name}.{method} has no density at its own draws. Every coordinate of the "
-                    "state needs noise: give a small positive scale in place of zero."
-                )
-
+                drawn = _laws.draw(law, shape, model.dtype, _random.split(key, i))
+                x = tf.stop_gradient(drawn)
+                density = _log_density(law, x, f"{name}.{method}")
+                edges += [e for e in _density.edges(law) if free and np.isfinite(e).any()]
+                broken = not emits and np.isfinite(x).all() and _never(density)
+                still = [] if emits else _pinned(law)
+            pinned += still
+            total.append(drawn if broken and noise_free else density)
+            if noise_free or not (broken or (method == "transition" and _stands_still(law))):
+                continue
+            if method == "initial" and len(inputs):
+                continue
+            if method == "transition" and not lacks_noise(model, shapes, inputs):
+                idle = True  # At this row alone, where some parameters rightly have no effect.
+                continue
+            raise UsageError(
+                f"{name}.{method} has no density, since it moves a coordinate without noise, and "
+                "this method needs one. ovsmc.fit and ovsmc.smooth take such a model when they "
+                "look ahead, and so does particle_filter."
+            )
     if learning:
         warn_of_strays(model, tape.watched_variables())
+    if not free:
+        return
 
     def complain(names: list[str], trouble: str) -> None:
         if names:
-            warnings.warn(f"{name}: {', '.join(names)} {trouble}", UserWarning, stacklevel=2)
+            warn(f"{name}: {', '.join(names)} {trouble}")
 
-    found = tape.gradient(total, free) if free else {}
+    def moving(targets: list[tf.Tensor]) -> list[str]:
+        found = [tape.gradient(target, free) for target in targets]
+        return [k for k in free if any(_nonzero(gradients[k]) for gradients in found)]
+
+    found, steering = tape.gradient(total, free), moving(pinned)
     complain(
-        [k for k, gradient in found.items() if gradient is None],
+        [k for k, gradient in found.items() if gradient is None and k not in steering],
         "has no effect on any density, so it cannot be learned. Compute with parameters inside "
         "the three methods, not in __init__, and with TensorFlow operations.",
     )
-    if all(np.isfinite(terms).all() for terms in total):
+    complain(
+        [] if noise_free else steering,
+        "moves a coordinate that has no noise. This method's gradient does not see that, so the "
+        "estimate will be wrong. Use ovsmc.fit, or fix it with trainable=False.",
+    )
+    if all(np.isfinite(terms).all() for terms in total) and not (idle or pinned):
         complain(
             [k for k, g in found.items() if g is not None and _never(tf.convert_to_tensor(g))],
             "has a gradient that is not finite, so it cannot be learned. One cause is an infinite "
             "bound on a truncated distribution: give a large finite one.",
         )
-    moved = tape.gradient(edges, free) if edges and free else {}
     complain(
-        [k for k, gradient in moved.items() if gradient is not None],
+        moving(edges),
         "moves the edge of a distribution's support. Gradients do not see that, so the estimate "
-        "will be wrong. Fix it with trainable=False, or use a distribution without edges.",
+        "may be wrong. Fix it with trainable=False, or use a distribution without edges.",
     )
+
+
+def lacks_noise(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> bool:
+    """Whether the transition has a coordinate without noise, and not just at this row of inputs."""
+    if _transition_fault(model, shapes, inputs) != "noise":
+        return False
+    if not (len(inputs) and accepts(model.transition, "inputs")):
+        return True
+    try:
+        other = inputs + np.arange(1, len(inputs) + 1, dtype=inputs.dtype)
+        return _transition_fault(model, shapes, other) == "noise"
+    except tf.errors.InvalidArgumentError:  # They index a table, so they are no gaps in time.
+        return True
+
+
+def blame_transition(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> str | None:
+    """What is wrong with the transition at a row where every particle was lost, if anything."""
+    fault = None if model._has_memory else _transition_fault(model, shapes, inputs, exact=False)
+    where = f"{type(model).__name__}.transition" + f" at the inputs {inputs}" * bool(len(inputs))
+    if fault == "noise":
+        return (
+            f"{where} has no density, as when its scale is zero. Give it some noise there, or use "
+            "particle_filter without a proposal."
+        )
+    return fault and f"{where} gives states that are not finite. Check its location and scale."
+
+
+def _transition_fault(
+    model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, exact: bool = True
+) -> str | None:
+    """Without `exact`, a point mass that the filter can follow is no fault."""
+    row, shape = tf.constant(inputs) if len(inputs) else None, [_SIZE, shapes.state_dim]
+    x = _laws.draw(model._prior(None, row, None), shape, model.dtype, _random.make_key(0))
+    law = model._prior(x, row, None)
+    x = _laws.draw(law, shape, model.dtype, _random.make_key(1))
+    if not np.isfinite(x).all(axis=1).any():
+        return "draws"
+    if exact and (_stands_still(law) or _fixed_parts(law)):
+        return "noise"
+    with suppress(NotImplementedError):
+        if _never(_laws.log_density(law, x)):
+            return "noise"
+    return None
+
+
+def _log_density(law: Any, value: tf.Tensor, name: str) -> tf.Tensor:
+    try:
+        return _laws.log_density(law, value)
+    except NotImplementedError:
+        advice = " particle_filter can run it." * (not name.endswith("emission"))
+        raise UsageError(
+            f"{name} can be drawn from but has no density (log_prob), which this needs.{advice}"
+        ) from None
+
+
+def _stands_still(law: Any) -> bool:
+    """Whether some coordinate has a scale of zero for every particle."""
+    still = _laws.with_noise(law)[1]
+    return still is not None and bool(np.atleast_2d(still).all(axis=0).any())
+
+
+def _fixed_parts(law: Any) -> list[Any]:
+    return (
+        [] if _density.is_discrete(law) else list(filter(_density.is_fixed, _density.leaves(law)))
+    )
+
+
+def _pinned(law: Any) -> list[tf.Tensor]:
+    """Where the coordinates that have no noise go."""
+    points = [tf.convert_to_tensor(part.loc) for part in _fixed_parts(law)]
+    if _stands_still(law):
+        points.append(tf.where(_laws.with_noise(law)[1], _laws.centre(law), 0))
+    return [point for point in points if point.dtype.is_floating]
+
+
+def _nonzero(gradient: Any) -> bool:
+    return gradient is not None and bool(np.nan_to_num(tf.convert_to_tensor(gradient)).any())
 
 
 def audit_particles(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> None:
@@ -105,7 +210,7 @@ def audit_particles(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) 
                 )
             else:
                 continue
-            warnings.warn(f"{type(model).__name__}.{method} {trouble}", UserWarning, stacklevel=2)
+            warn(f"{type(model).__name__}.{method} {trouble}")
 
 
 def _never(values: Any) -> bool:

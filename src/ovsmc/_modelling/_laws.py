@@ -8,94 +8,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
 
 from ovsmc._core import _random
-from ovsmc._modelling import _support
+from ovsmc._modelling._density import has_marginals as has_marginals
+from ovsmc._modelling._density import is_discrete as is_discrete
+from ovsmc._modelling._density import log_terms
+from ovsmc._modelling._gaussian import Gaussian as Gaussian
+from ovsmc._modelling._gaussian import as_gaussian
+from ovsmc._modelling._parameter import Parameter
+from ovsmc._modelling._structure import Law, family, tfd
+from ovsmc._modelling._structure import unwrap as _unwrap
 
-tfd = tfp.distributions
-Law = Any
-
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _BY_QUANTILE = (tfd.Laplace, tfd.Logistic, tfd.Cauchy)
 _TRANSFORMED = (tfd.LogNormal, tfd.LogitNormal, tfd.TransformedDistribution)
-
-
-class Gaussian(NamedTuple):
-    """A normal law. `scale` is elementwise, or else a lower Cholesky factor."""
-
-    loc: tf.Tensor
-    scale: tf.Tensor
-    correlated: bool
-
-    def colour(self, noise: tf.Tensor) -> tf.Tensor:
-        if not self.correlated:
-            return self.loc + self.scale * noise
-        if self.scale.shape.rank == 2:
-            return self.loc + tf.matmul(noise, self.scale, transpose_b=True)
-        return self.loc + tf.reduce_sum(self.scale * noise[..., None, :], axis=-1)
-
-    def whiten(self, value: tf.Tensor) -> tf.Tensor:
-        if not self.correlated:
-            return (value - self.loc) / self.scale
-        if self.scale.shape.rank == 2:
-            # One inverse and one product, where broadcasting would solve once for each particle.
-            identity = tf.eye(self.scale.shape[-1], dtype=self.scale.dtype)
-            inverse = tf.linalg.triangular_solve(self.scale, identity)
-            return tf.matmul(value - self.loc, inverse, transpose_b=True)
-        return tf.linalg.triangular_solve(self.scale, (value - self.loc)[..., None])[..., 0]
-
-    def log_terms(self, noise: tf.Tensor) -> tf.Tensor:
-        """Each coordinate's share of the log-density at `colour(noise)`."""
-        scale = tf.abs(tf.linalg.diag_part(self.scale)) if self.correlated else self.scale
-        return -0.5 * tf.square(noise) - tf.math.log(scale) - _HALF_LOG_2PI
-
-    def restricted(self, observed: tf.Tensor) -> Gaussian:
-        """The same law on the observed coordinates, with the others made independent of them."""
-        rows = self.scale * tf.cast(observed, self.scale.dtype)[:, None]
-        rows = tf.cast(rows, tf.float64)
-        filler = tf.linalg.diag(tf.cast(~observed, tf.float64))
-        factor = tf.linalg.cholesky(tf.matmul(rows, rows, transpose_b=True) + filler)
-        return self._replace(scale=tf.cast(factor, self.scale.dtype))
-
-
-def as_gaussian(law: Law) -> Gaussian | None:
-    """The parameters of a normal law of any of TFP's kinds, or `None` for another family."""
-    law = _unwrap(law)
-    if type(law) is tfd.Normal:
-        return Gaussian(tf.convert_to_tensor(law.loc), tf.convert_to_tensor(law.scale), False)
-    if not isinstance(law, tfd.MultivariateNormalLinearOperator):
-        return None
-    loc = tf.zeros([], law.dtype) if law.loc is None else tf.convert_to_tensor(law.loc)
-    if isinstance(law, tfd.MultivariateNormalDiag):
-        return Gaussian(loc, tf.abs(law.scale.diag_part()), False)
-    scale = law.scale.to_dense()
-    if not isinstance(law, tfd.MultivariateNormalTriL):
-        scale = tf.linalg.cholesky(tf.matmul(scale, scale, transpose_b=True))
-    return Gaussian(loc, scale, True)
+_SCALED = (*_BY_QUANTILE, *_TRANSFORMED[:2], tfd.StudentT, tfd.Normal, tfd.MultivariateNormalDiag)
+_ATOM = 60.0  # The log-density that stands for a point mass: beside it, any other is negligible.
 
 
 def shape_of(law: Law) -> list[int]:
     """The shape of one draw."""
     return law.batch_shape.concatenate(law.event_shape).as_list()
-
-
-def has_marginals(law: Law) -> bool:
-    """Whether `log_density` can leave single coordinates out."""
-    return _unwrap(law).event_shape.rank == 0 or as_gaussian(law) is not None
-
-
-def is_discrete(law: Law) -> bool:
-    return isinstance(_unwrap(law), _support.DISCRETE)
-
-
-def edges(law: Law) -> list[tf.Tensor]:
-    """The bounds of a uniform or truncated law."""
-    bounds = (getattr(_unwrap(law), name, None) for name in ("low", "high"))
-    return [tf.convert_to_tensor(bound) for bound in bounds if bound is not None]
 
 
 def log_finite(value: tf.Tensor) -> tf.Tensor:
@@ -104,30 +40,52 @@ def log_finite(value: tf.Tensor) -> tf.Tensor:
 
 
 def log_density(law: Law, value: tf.Tensor, observed: tf.Tensor | None = None) -> tf.Tensor:
-    """The log-density of each row of `value`, over the `observed` coordinates."""
-    dtype, rank = value.dtype, value.shape.rank
-    law, gaussian = _unwrap(law), as_gaussian(law)
+    """The log-density of each row of `value`, over the `observed` coordinates.
+
+    It is -inf outside the support. A state, which comes without a mask, may have a scale of zero.
+    """
+    dtype, law = value.dtype, _unwrap(law)
     if law.dtype.is_floating:
         value = tf.cast(value, law.dtype)
-    # A missing value is replaced before the density: masking after it would leak NaN to gradients.
-    if gaussian is not None:
-        if observed is not None and gaussian.correlated:
-            gaussian = gaussian.restricted(observed)
-        if observed is not None:
-            value = tf.where(observed, value, tf.stop_gradient(gaussian.loc))
-        terms = gaussian.log_terms(gaussian.whiten(value))
+    noisy, still = with_noise(law) if observed is None else (law, None)
+    if (gaussian := as_gaussian(noisy)) is not None:
+        terms = gaussian.log_terms_at(value, observed)
+    elif observed is None:
+        terms = log_terms(noisy, value, gaps=False)
     else:
-        inside = _support.contains(law, value)
-        for usable in (observed, inside):
-            if usable is not None:
-                value = tf.where(usable, value, _support.interior_point(law, value))
-        terms = law.log_prob(tf.identity(value))  # A fresh tensor misses the bijectors' caches.
-        if inside is not None:
-            terms = tf.where(inside, terms, -math.inf)
-    if observed is not None:
-        mask = observed if terms.shape.rank == rank else tf.reduce_all(observed)
+        terms = log_terms(law, tf.where(observed, value, math.nan), gaps=True)
+        mask = tf.reduce_any(observed, axis=list(range(-law.event_shape.rank, 0)))
         terms = tf.where(mask, terms, tf.zeros([], terms.dtype))
+    if still is not None:
+        point = tf.stop_gradient(centre(law))
+        there = tf.abs(value - point) <= 8 * np.finfo(value.dtype.as_numpy_dtype).eps * tf.abs(
+            point
+        )
+        terms = tf.where(still, tf.where(there, tf.constant(_ATOM, terms.dtype), -math.inf), terms)
     return tf.cast(_sum_coordinates(terms), dtype)
+
+
+def with_noise(law: Law) -> tuple[Law, tf.Tensor | None]:
+    """An elementwise law with each scale of zero, as after a gap of no time, set to one.
+
+    Also a mask of those coordinates, or `None` if there can be none, which costs nothing.
+    """
+    if family(law) == "Independent" or (
+        family(law) == "TransformedDistribution"
+        and _is_transformed(law)
+        and law.event_shape.rank == 0
+    ):
+        inner, still = with_noise(law.distribution)
+        return (law, None) if still is None else (law.copy(distribution=inner), still)
+    name = "scale_diag" if type(law) is tfd.MultivariateNormalDiag else "scale"
+    if type(law) not in _SCALED or (given := law.parameters.get(name)) is None:
+        return law, None
+    if isinstance(given, Parameter) and given._constraint.name == "positive":
+        return law, None
+    scale = tf.convert_to_tensor(given, law.dtype)
+    if (known := tf.get_static_value(scale)) is not None and np.all(known):
+        return law, None
+    return law.copy(**{name: tf.where(scale == 0, tf.ones([], law.dtype), scale)}), scale == 0
 
 
 def draw(law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor) -> tf.Tensor:
@@ -151,19 +109,24 @@ def draw(law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor) -> tf.
 
 
 def draw_with_density(
-    law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor
+    law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor, counted: Any = None
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The same draw as `draw`, and its log-density."""
+    """The same draw as `draw`, and the log-density of its `counted` coordinates, or of all."""
     gaussian = as_gaussian(law)
-    if gaussian is None:
+    if gaussian is None or (gaussian.correlated and counted is not None):
         value = draw(law, shape, dtype, key)
-        return value, log_density(law, value)
+        if counted is None and can_adjust(law):  # Its draws need no test of the support.
+            terms = _unwrap(law).log_prob(tf.identity(tf.cast(value, law.dtype)))
+            return value, tf.cast(_sum_coordinates(terms), dtype)
+        return value, log_density(law, value, counted)
     noise = _random.normal(key, shape, law.dtype)
     value = gaussian.colour(noise)
     if not gaussian.correlated:
         # The density of the rounded value, so that rounding cancels in a ratio of densities.
         noise = tf.stop_gradient(gaussian.whiten(value))
-    return tf.cast(value, dtype), tf.cast(_sum_coordinates(gaussian.log_terms(noise)), dtype)
+    terms = gaussian.log_terms(noise)
+    terms = terms if counted is None else tf.where(counted, terms, 0)
+    return tf.cast(value, dtype), tf.cast(_sum_coordinates(terms), dtype)
 
 
 def centre(law: Law) -> tf.Tensor | None:
@@ -201,15 +164,6 @@ def adjust(law: Law, shift: tf.Tensor, log_stretch: tf.Tensor) -> Law:
     if _is_location_scale(law):
         return law.copy(loc=law.loc + law.scale * shift, scale=law.scale * stretch)
     return tfd.TransformedDistribution(adjust(law.distribution, shift, log_stretch), law.bijector)
-
-
-def _unwrap(law: Law) -> Law:
-    """Drop wrappers that only say which axes to sum over."""
-    while isinstance(law, tfd.Independent) or (
-        isinstance(law, tfd.Sample) and shape_of(law.distribution) == []
-    ):
-        law = law.distribution
-    return law
 
 
 def _is_location_scale(law: Law) -> bool:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -192,9 +193,9 @@ class _Predictor:
         )
         recalled, key = model._recall(memory), _random.split(key, 1)
         prior = model._prior(x, observation.inputs, recalled)
-        proposed = self._wide.initial(prior, observation.y)
+        propose = partial(self._wide.initial, y=observation.y)
         sampler = Sampler(model, self._wide, self._sampler.shapes, size, None)
-        x, log_ratio = sampler._mutate(prior, proposed, tf.constant(True), key)
+        x, log_ratio = sampler._mutate(prior, propose, tf.constant(True), key)
         log_weights = tf.broadcast_to(tf.cast(log_weights + log_ratio, tf.float64), shape[:1])
         return normalize(log_weights)[1], model._emission(x, observation.inputs, recalled)
 

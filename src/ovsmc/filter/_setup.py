@@ -68,12 +68,19 @@ def check_series(series: Series, shapes: Shapes) -> None:
         if (partial := missing.any(axis=1) & ~missing.all(axis=1)).any():
             raise DataError(
                 f"The observation at {series.describe(int(partial.argmax()))} is partly missing, "
-                "which needs an elementwise or multivariate normal emission. Set all of it to NaN."
+                "which needs an emission made of elementwise or multivariate normal laws. "
+                "Set all of it to NaN."
             )
 
 
 def examine(
-    model: StateSpaceModel, series: Series, size: int, *, needs: Needs, traced: bool = True
+    model: StateSpaceModel,
+    series: Series,
+    size: int,
+    *,
+    needs: Needs,
+    traced: bool = True,
+    noise_free: bool = False,
 ) -> Shapes:
     """Every check of a model, its data and the number of particles. Returns the model's shapes."""
     shapes = probe(model, series.inputs[0], traced=traced)
@@ -82,7 +89,9 @@ def examine(
     model._check_start(series.values)
     check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
     if needs != "draws":
-        audit(model, shapes, series.inputs[-1], learning=needs == "gradients")
+        audit(
+            model, shapes, series.inputs[-1], learning=needs == "gradients", noise_free=noise_free
+        )
     return shapes
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -16,10 +17,14 @@ from ovsmc._core._errors import UsageError
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._component import accepts, call
+from ovsmc._modelling._density import is_singular
 from ovsmc._modelling._dynamics import Memory
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._resampling import Scheme, effective_share
 from ovsmc.proposals import Proposal
+
+# The numbers of particles past which a float32 sum loses a fifth digit, and a fourth.
+_LONG_SUM, _VERY_LONG_SUM = 2**11, 2**17
 
 
 class Observation(NamedTuple):
@@ -76,8 +81,8 @@ class Sampler:
 
         recalled = model._recall(memory)
         prior = model._prior(parents, inputs, recalled)
-        proposed = self.propose(prior, parents, observation, recalled)
-        x, log_ratio = self._mutate(prior, proposed, observation.present, _random.split(key, 1))
+        propose = partial(self.propose, parents=parents, observation=observation, recalled=recalled)
+        x, log_ratio = self._mutate(prior, propose, observation.present, _random.split(key, 1))
 
         emission = model._emission(x, inputs, recalled)
         log_emission = _laws.log_density(emission, y[None], observed)
@@ -120,20 +125,26 @@ class Sampler:
         ancestors = tf.where(due, ancestors, tf.range(self.size))
         return ancestors, tf.where(due, equal, cloud.log_weights)
 
-    def _mutate(self, prior: Any, proposed: Any, present: tf.Tensor, key: tf.Tensor) -> Any:
-        """New states and log(m/r). Without an observation they come from the prior."""
+    def _mutate(self, prior: Any, propose: Any, present: tf.Tensor, key: tf.Tensor) -> Any:
+        """New states and log(m/r). Without an observation, or noise, they come from the prior."""
         shape, dtype = [self.size, self.shapes.state_dim], self.model.dtype
+        noisy, still = _laws.with_noise(prior)
+        proposed = propose(noisy)
         blind = _laws.draw(prior, shape, dtype, key)
-        if proposed is prior:
+        if proposed is noisy:
             return blind, _laws.log_finite(blind)
-        if _laws.is_discrete(prior) and not _laws.is_discrete(proposed):
+        if is_singular(prior) and not is_singular(proposed):
             raise UsageError(
-                f"The state is discrete, but {type(self.proposal).__name__} proposes continuous "
-                "values. Use proposals.Bootstrap()."
+                "The state is discrete, or confined to a surface, but "
+                f"{type(self.proposal).__name__} proposes continuous values. Use "
+                "proposals.Bootstrap()."
             )
-        x, log_proposal = _laws.draw_with_density(proposed, shape, dtype, key)
-        x = tf.where(present, x, blind)
-        log_prior = _laws.log_density(prior, x)
+        moving = None if still is None else tf.broadcast_to(~still, shape)
+        x, log_proposal = _laws.draw_with_density(proposed, shape, dtype, key, moving)
+        x = tf.where(present if moving is None else present & moving, x, blind)
+        log_prior = _laws.log_density(noisy, x, moving)
+        if moving is not None or _laws.as_gaussian(prior) is None:  # They pass over a NaN state.
+            log_prior = tf.where(_laws.log_finite(x) == 0, log_prior, math.nan)
         return x, tf.where(present | tf.math.is_nan(log_prior), log_prior - log_proposal, 0)
 
     def _prediction(self, prior: Any, observation: Observation, recalled: Any) -> tf.Tensor:
@@ -182,6 +193,9 @@ def weighted_mean(weights: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
     """The mean of `[particles, width]` values. Those of weight zero may be NaN."""
     if values.shape[1] == 1:  # XLA sums a column ten times more slowly than a vector.
         return tf.reduce_sum(weights * tf.where(weights > 0, values[:, 0], 0), keepdims=True)
+    if weights.shape[0] > _VERY_LONG_SUM and values.dtype == tf.float32:
+        wide = (tf.cast(part, tf.float64) for part in (weights, values))
+        return tf.cast(weighted_mean(*wide), values.dtype)
     # Narrow rows leave vector registers half empty, so several are laid side by side.
     terms = tf.where(weights[:, None] > 0, weights[:, None] * values, 0)
     wide = tf.reshape(terms, [-1, math.gcd(weights.shape[0], 8) * values.shape[1]])
@@ -191,6 +205,12 @@ def weighted_mean(weights: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
 
 def summarize(step: Step) -> list[tf.Tensor]:
     """The filter's mean, standard deviation and effective share of particles."""
-    mean = weighted_mean(step.weights, step.cloud.particles)
-    variance = weighted_mean(step.weights, tf.square(step.cloud.particles - mean))
-    return [mean, tf.sqrt(variance), effective_share(step.weights)]
+    weights, x = step.weights, step.cloud.particles
+    mean = weighted_mean(weights, x)
+    variance = weighted_mean(weights, tf.square(x - mean))
+    if x.shape[0] > _LONG_SUM and x.dtype == tf.float32:
+        # A long sum drifts by a share of the mean. That of the deviations mends it.
+        drift = weighted_mean(weights, x - mean)
+        mean = tf.cast(mean, tf.float64) + tf.cast(drift, tf.float64)
+        variance = tf.maximum(variance - tf.square(drift), 0)
+    return [mean, tf.sqrt(variance), effective_share(weights)]
