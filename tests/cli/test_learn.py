@@ -136,7 +136,7 @@ def test_a_checkpoint_refuses_what_does_not_continue_it_and_stays_as_it_was(comm
     assert "not an ovsmc checkpoint" in command(f"learn - {SV} --checkpoint other.csv", "", 2).err
 
 
-def test_a_version_1_ledger_has_these_fields(command, prices):
+def test_a_ledger_has_these_fields(command, prices):
     command(f"learn - {SV} --checkpoint state", "".join(prices[:3]))
     with np.load("state") as arrays:
         ledger = json.loads(arrays["header"].tobytes())["extra"]
@@ -148,7 +148,8 @@ def test_a_version_1_ledger_has_these_fields(command, prices):
     }
     assert ledger == {
         "options": {"model": "sv", "column": [], "method": "ovsmc", "particles": 200, "seed": 0}
-        | {"log_returns": True, "demean": False},
+        | {"log_returns": True, "demean": False}
+        | {"time": [], "time_format": None, "na_values": [], "where": [], "header_row": None},
         "mean": None,
         "start": {"alpha": [0.9], "sigma": [0.3], "beta": [pytest.approx(1.4826 * abs(change))]},
         "opening": [[pytest.approx(change)]],
@@ -156,6 +157,8 @@ def test_a_version_1_ledger_has_these_fields(command, prices):
         "digest": zlib.crc32(struct.pack("<2d", first, second)),
         "last_prices": [second],
         "last_label": "2020-01-02",
+        "model_digest": None,
+        "open_line": None,
     }
 
 

@@ -38,13 +38,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="the folder for the figure (default: ovsmc-demo)",
     )
     learn = command("learn", "update the estimates one observation at a time")
-    learn.add_argument(
-        "file", metavar="FILE", help="a table (text, .gz, .zip, .xlsx), or - for standard input"
-    )
+    learn.add_argument("file", metavar="FILE", help="a table, as for fit, or - for standard input")
     _add_model(learn, particles=1000)
     _add_stream(learn.add_argument_group("learning").add_argument)
     fit = command("fit", "find the maximum-likelihood estimate, with standard errors")
-    fit.add_argument("file", metavar="FILE", help="a table: CSV or other text, .gz, .zip or .xlsx")
+    fit.add_argument("file", metavar="FILE", help="a table: text, .gz, .zip, .xlsx or Parquet")
     _add_model(fit, particles=None)
     for each in (learn, fit):
         _add_input(each.add_argument_group("input").add_argument)
@@ -106,6 +104,13 @@ def _add_input(add: Callable[..., Any]) -> None:
     )
     add("--log-returns", action="store_true", help="use 100 x the difference of the logs")
     add("--demean", action="store_true", help="subtract each column's mean")
+    add(
+        "--time",
+        metavar="NAME",
+        action="append",
+        help="the column of times; repeat it for parts such as year and quarter; '' for none",
+    )
+    add("--time-format", metavar="FORMAT", help="the times' strptime format, such as %%d%%m%%Y")
     for flag, value, month in (
         ("--dayfirst", True, "February"),
         ("--monthfirst", False, "January"),
@@ -118,6 +123,20 @@ def _add_input(add: Callable[..., Any]) -> None:
             help=f"01/02/2024 is in {month}",
         )
     add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
+    add(
+        "--na-values",
+        metavar="MARK",
+        action="append",
+        help="one more mark of a missing value, such as -999; may repeat",
+    )
+    add(
+        "--where",
+        metavar="NAME=VALUE",
+        action="append",
+        type=_condition,
+        help="keep only these rows of a long table; may repeat",
+    )
+    add("--header-row", metavar="LINE", type=_whole(1), help="the header's line, from 1")
     add("--encoding", metavar="NAME", help="a code page, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
@@ -137,6 +156,13 @@ def _model(text: str) -> ModelChoice:
             f"{text!r} is not sv, ar1, local-level or path/to/file.py:ClassName."
         )
     return ModelChoice(name, _path(path))
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as Country=Japan.")
+    return name, value
 
 
 def _path(text: str) -> Path:

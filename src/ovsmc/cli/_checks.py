@@ -18,6 +18,8 @@ def check_command(args: Namespace) -> None:
         _check_standard_input(args)
     if args.plot and args.plot.suffix.lower() not in _FIGURES:
         raise UsageError(f"--plot {args.plot} must end in one of {', '.join(_FIGURES)}.")
+    if len(dict(args.where or [])) < len(args.where or []):
+        raise UsageError("--where names one column twice. A run reads one series of a long table.")
     taken = {_identity(args.file): "the input file"}
     if args.model.path:
         compile_file(args.model.path)

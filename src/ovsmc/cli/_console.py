@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -16,18 +17,17 @@ from ovsmc.cli._arguments import ModelChoice
 _FLAGS = {
     'decimal="." or decimal="," (--decimal)': "--decimal . or --decimal ,",
     "dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)": "--dayfirst or --monthfirst",
-    "columns= (--column)": "--column",
-    "encoding= (--encoding)": "--encoding",
-    "sheet= (--sheet)": "--sheet",
-    "log_returns (--log-returns)": "--log-returns",
     " num_particles": " --particles",
     "Pass inputs=, a row a step.": "The command line has none to give: use the Python library.",
 }
+_ARGUMENT_AND_FLAG = re.compile(r"""\b\w+(?:=(?:\[\]|",")?)? \((--[a-z-]+(?: [^)]+)?)\)""")
+_NO_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|Out of memory|OOM when allocating|bad_alloc")
 
 
 def say(text: str) -> None:
     for advice, flag in _FLAGS.items():
         text = text.replace(advice, flag)
+    text = _ARGUMENT_AND_FLAG.sub(r"\1", text)
     with suppress(OSError):  # Nobody may be listening any more.
         print(text, file=sys.stderr, flush=True)
 
@@ -38,11 +38,14 @@ def explain(error: Exception, model: ModelChoice | None) -> str | None:
     line = _last_line_in(own, error) if own else None
     place = f"{own}, line {line}: " if line else ""
     text = " ".join(str(error).split())[:300]
+    if lacks_memory(error):
+        smaller = ", or make the model's arrays smaller" if own else ""
+        return f"{place}There is not enough memory. Use fewer --particles{smaller}."
+    if "YNNPACK operation failed" in text:  # All that XLA says when a kernel gets no workspace.
+        return "XLA failed, most likely for lack of memory. Use fewer --particles."
     if isinstance(error, OvsmcError):
         first, *rest = str(error).splitlines()
         return f"{place}{first}\n{' '.join(rest)}".strip()
-    if isinstance(error, MemoryError) or type(error).__name__ == "ResourceExhaustedError":
-        return "There is not enough memory. Use fewer particles."
     if isinstance(error, OSError) and not line:
         return f"{error.filename or 'Cannot read or write'}: {error.strerror or text}."
     if own:
@@ -51,6 +54,14 @@ def explain(error: Exception, model: ModelChoice | None) -> str | None:
             "Set OVSMC_DEBUG=1 to see the traceback."
         )
     return None
+
+
+def lacks_memory(error: BaseException | None) -> bool:
+    """XLA reports it under several types, and a failure in a user's method comes wrapped."""
+    if error is None or isinstance(error, OvsmcError):
+        return error is not None and lacks_memory(error.__cause__)
+    named = isinstance(error, MemoryError) or type(error).__name__ == "ResourceExhaustedError"
+    return named or bool(_NO_MEMORY.search(str(error)))
 
 
 def _last_line_in(path: Path, error: BaseException | None) -> int | None:

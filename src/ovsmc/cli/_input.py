@@ -1,7 +1,13 @@
 """Read a command's file, and look at it as its model will."""
 
+import codecs
+import time
+import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,21 +15,103 @@ import pandas as pd
 from ovsmc._core._errors import DataError
 from ovsmc.cli._start import check_variation
 from ovsmc.data._reader.messages import note, quote
-from ovsmc.data._reader.read import read_raw
+from ovsmc.data._reader.options import Options
+from ovsmc.data._reader.read import read_content
+from ovsmc.data._reader.source import PARQUET, ZIP, load
+from ovsmc.data._reader.text import declared_encoding
 from ovsmc.data._transforms import subtract_mean, to_log_returns
+
+_QUIET_SECONDS = 60  # A file that nobody has written to for this long is taken to be finished.
+
+
+class OpenLine(NamedTuple):
+    """A last line without a newline, which another program may still be writing."""
+
+    text: bytes
+    rows: int  # How many of the file's last rows come from it.
+    finished: bool  # As far as the file itself shows.
+    fault: DataError | None = None  # Why it cannot be read as it stands.
+
+
+def reading_options(args: Namespace) -> dict[str, Any]:
+    """The flags as the reader's options."""
+    names = "log_returns time time_format dayfirst decimal na_values header_row encoding sheet"
+    return {name: getattr(args, name) for name in names.split()} | {"where": dict(args.where or [])}
 
 
 def read_file(args: Namespace) -> pd.DataFrame:
     """The rows in order, before `--log-returns` and `--demean`."""
-    raw = read_raw(
-        args.file,
-        args.column,
-        prices=args.log_returns,
-        dayfirst=args.dayfirst,
-        decimal=args.decimal,
-        encoding=args.encoding,
-        sheet=args.sheet,
-    )
+    with _within_memory(args):
+        return _checked(_read(load(Path(args.file).expanduser()), args), args)
+
+
+def read_growing_file(args: Namespace) -> tuple[pd.DataFrame, OpenLine | None]:
+    """As `read_file`, and the last line if it is unfinished and may give a row."""
+    with _within_memory(args):
+        content, status = load(path := Path(args.file).expanduser()), path.stat()
+        end = _end_of_whole_lines(content, args.encoding)
+        if end == len(content):
+            return _checked(_read(content, args), args), None
+        (whole, said), (full, more) = _attempt(content[:end], args), _attempt(content, args)
+    # What came out of an archive is larger than the file, and was written to its end.
+    done = time.time() - status.st_mtime > _QUIET_SECONDS or status.st_size < len(content)
+    raw, line = full, None
+    if isinstance(whole, DataError):
+        if isinstance(full, DataError):
+            raise full
+        line = OpenLine(content[end:], 1, True)
+    elif isinstance(full, DataError):
+        raw, line = whole, OpenLine(content[end:], 0, done, full)
+    elif len(full) > len(whole):
+        if np.array_equal(full.to_numpy()[: len(whole)], whole.to_numpy(), equal_nan=True):
+            line = OpenLine(content[end:], len(full) - len(whole), done)
+        elif full.count().sum() == whole.count().sum():  # Half a date may sort anywhere.
+            raw, line = whole, OpenLine(content[end:], 0, done)
+        else:
+            note("The last line has no newline, but is not the newest row. It was read as whole.")
+    for warning in said if line and not isinstance(whole, DataError) else more:
+        warnings.warn(warning.message, stacklevel=1)
+    return _checked(raw, args), line
+
+
+def _read(content: bytes, args: Namespace) -> pd.DataFrame:
+    return read_content(content, Options(args.column, **reading_options(args)))
+
+
+def _attempt(content: bytes, args: Namespace) -> tuple[Any, list[warnings.WarningMessage]]:
+    """The rows or the error, and the notes, of a reading that may not be used."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            return _read(content, args), said
+        except DataError as error:
+            return error.with_traceback(None), said
+
+
+def _end_of_whole_lines(content: bytes, encoding: str | None) -> int:
+    if content.startswith((*ZIP, PARQUET)):
+        return len(content)
+    try:
+        name = codecs.lookup(encoding or declared_encoding(content) or "utf-8").name
+    except LookupError:
+        return len(content)  # The reader refuses it.
+    unit = 2 if name.startswith("utf-16") else 4 if name.startswith("utf-32") else 1
+    end = max(content.rfind(b"\n"), content.rfind(b"\r")) + 1
+    return min(end + -end % unit, len(content))
+
+
+@contextmanager
+def _within_memory(args: Namespace) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise DataError(
+            f"There is not enough memory to read {args.file}.\n"
+            "Keep fewer rows or columns in it, or pipe it to 'ovsmc learn -'."
+        ) from None
+
+
+def _checked(raw: pd.DataFrame, args: Namespace) -> pd.DataFrame:
     if not args.model.path:
         series = to_log_returns(raw) if args.log_returns else raw
         where = " as log returns" if args.log_returns else ""

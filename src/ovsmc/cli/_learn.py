@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from argparse import Namespace
 from contextlib import closing
 from typing import TextIO
@@ -12,7 +13,7 @@ from ovsmc._core._progress import progress_bar
 from ovsmc._core._tables import entries
 from ovsmc.cli._checks import check_command
 from ovsmc.cli._console import say
-from ovsmc.cli._input import note_if_rounded, read_file, transform
+from ovsmc.cli._input import OpenLine, note_if_rounded, read_file, read_growing_file, transform
 from ovsmc.cli._learning import Learning
 from ovsmc.cli._ledger import Ledger
 from ovsmc.cli._outputs import Outputs
@@ -24,13 +25,15 @@ from ovsmc.cli._table import labels_of
 
 def run(args: Namespace, stdout: TextIO) -> int:
     check_command(args)
-    raw = None if args.file == "-" else read_file(args)
+    raw, open_line = None, None
+    if args.file != "-":
+        raw, open_line = read_growing_file(args) if args.checkpoint else (read_file(args), None)
     echo = stdout if raw is None and not args.json else None
     with StopRequest() as stop, closing(Outputs(args, raw, echo)) as outputs:
         learning, closed = Learning(args, outputs), None
         try:
             if raw is not None:
-                _learn_from_file(learning, args, raw, stop)
+                _learn_from_file(learning, args, raw, open_line, stop)
             else:
                 _announce(learning.ledger, args, "Every row on standard input counts as new.")
                 learn_from_pipe(learning, args, stop)
@@ -53,11 +56,17 @@ def run(args: Namespace, stdout: TextIO) -> int:
 
 
 def _learn_from_file(
-    learning: Learning, args: Namespace, raw: pd.DataFrame, stop: StopRequest
+    learning: Learning, args: Namespace, raw: pd.DataFrame, line: OpenLine | None, stop: StopRequest
 ) -> None:
-    ledger, rows = learning.ledger, raw.to_numpy()
-    ledger.check_rows(rows, args)
+    ledger = learning.ledger
+    ledger.check_rows(raw.to_numpy(), args)
+    # The checkpoint never takes an unfinished line, so that the next run reads it again.
+    whole = max(len(raw) - (line.rows if line else 0), ledger.rows)
+    if line and not _counts_open_line(line, ledger, args, len(raw) - whole):
+        raw = raw.iloc[:whole]
+    rows, digest = raw.to_numpy(), line and zlib.crc32(line.text)
     _announce(ledger, args, f"{args.file} has {counted(len(rows) - ledger.rows, 'new row')}.")
+    learning.remember_open_line(digest)
     if len(rows) == ledger.rows:
         return
     series, ledger.mean = transform(raw, args, ledger.mean)
@@ -65,18 +74,39 @@ def _learn_from_file(
     if ledger.opening is not None:
         # The rows seen were too few to settle the starting values, so --out gets them anew too.
         ledger = learning.ledger = Ledger.new(args, ledger.mean)
+        learning.remember_open_line(digest)
         learning.start_from(y)
     note_if_rounded(series, learning.learner.model.dtype.name)
     if args.log_returns and not ledger.rows:
         learning.pass_first_price(rows, labels)
     with progress_bar(None, len(rows) - ledger.rows, "steps") as bar:
         while ledger.rows < len(rows) and not stop.number:
-            batch, step = (
-                slice(ledger.rows, ledger.rows + learning.batch),
-                ledger.totals.observations,
-            )
-            learning.learn(rows[batch], y[step : step + learning.batch], labels and labels[batch])
+            if ledger.rows == whole:
+                learning.stop_saving()
+            first, step = ledger.rows, ledger.totals.observations
+            count = min(learning.batch, (whole if first < whole else len(rows)) - first)
+            batch = slice(first, first + count)
+            learning.learn(rows[batch], y[step : step + count], labels and labels[batch])
             bar.update(ledger.totals.observations - step)
+
+
+def _counts_open_line(line: OpenLine, ledger: Ledger, args: Namespace, new_rows: int) -> bool:
+    """Whether a last line without a newline seems finished. A note says what becomes of it."""
+    if line.rows and not new_rows:  # The checkpoint has it already.
+        return True
+    finished = line.finished or ledger.open_line == zlib.crc32(line.text)
+    subject = f"Note: The last line of {args.file} has no newline"
+    if finished and new_rows:
+        say(f"{subject}. It counts in this result, and is held back from the checkpoint.")
+    elif new_rows:
+        say(
+            f"{subject}, so its row is held back: it may be half written. "
+            "The next run reads it, whole or unchanged."
+        )
+    else:
+        cause = f" {str(line.fault).splitlines()[0]}" if line.fault else ""
+        say(f"{subject}, and is held back until it is whole.{cause}")
+    return finished
 
 
 def _announce(ledger: Ledger, args: Namespace, rest: str) -> None:

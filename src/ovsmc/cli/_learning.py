@@ -21,6 +21,8 @@ from ovsmc.cli._ledger import Ledger, Totals
 from ovsmc.cli._outputs import Outputs
 from ovsmc.cli._start import check_variation, opening_length, starting_values
 
+_LEAST_BYTES_PER_PARTICLE = 80
+
 
 class Learning:
     """TensorFlow loads with the learner: at once for a checkpoint, or else at the first row."""
@@ -32,6 +34,7 @@ class Learning:
         # Rows to learn between two looks at the clock and the signals: a fraction of a second.
         self.batch = int(np.clip(2**21 // args.particles, 1, 1024))
         self._saved_at = time.monotonic()
+        self._saving = bool(args.checkpoint)
         self._unsaved = False  # Also false while the learner, the ledger and --out disagree.
         if args.checkpoint and args.checkpoint.exists():
             self._restore()
@@ -92,12 +95,21 @@ class Learning:
             )
         self.save_if_due()
 
+    def remember_open_line(self, digest: int | None) -> None:
+        if digest != self.ledger.open_line:
+            self.ledger.open_line, self._unsaved = digest, bool(self.ledger.rows)
+
+    def stop_saving(self) -> None:
+        """Leave the checkpoint as of now. What is learned from here on is only reported."""
+        self.save()
+        self._saving = False
+
     def save_if_due(self) -> None:
         if time.monotonic() - self._saved_at >= self._args.checkpoint_every:
             self.save()
 
     def save(self) -> None:
-        if self._args.checkpoint and self._unsaved:
+        if self._saving and self._unsaved:
             self._unsaved = False
             self._outputs.sync()  # A checkpoint is never ahead of --out.
             self.learner._save(self._args.checkpoint, self.ledger.to_json())
@@ -115,6 +127,8 @@ class Learning:
         warnings.filterwarnings("ignore", r"\d+ updates were skipped")
         args, method = self._args, getattr(ovsmc, self._args.method.upper())
         model = make_model(args.model, self.ledger.start)
+        # TensorFlow may abort when an allocation fails. NumPy raises, so it tries first.
+        np.empty(min(args.particles, 10**8) * _LEAST_BYTES_PER_PARTICLE, np.uint8)
         self.learner = method(model, num_particles=args.particles, seed=args.seed)
 
     def _restore(self) -> None:

@@ -1,11 +1,12 @@
 """What `learn` knows of its stream, beyond the learner's own state.
 
-It is saved in the checkpoint, so its fields are part of format version 1. `docs/command-line.md`
+It is saved in the checkpoint, so its fields are part of the format. `docs/command-line.md`
 lists them.
 """
 
 from __future__ import annotations
 
+import hashlib
 import zlib
 from argparse import Namespace
 from dataclasses import dataclass, field
@@ -15,11 +16,15 @@ import numpy as np
 
 from ovsmc._core._errors import CheckpointError
 from ovsmc.cli._start import Start
+from ovsmc.data._reader.messages import note
 
 if TYPE_CHECKING:
     from ovsmc.results._history import History
 
 _COUNTS = ("skipped_observations", "skipped_updates", "guarded_updates")
+# An older checkpoint lacks these options.
+_DEFAULTS: dict[str, Any] = {"time": [], "na_values": [], "where": []}
+_DEFAULTS |= {"time_format": None, "header_row": None}
 
 
 @dataclass
@@ -55,11 +60,13 @@ class Ledger:
     last_prices: np.ndarray | None = None
     last_label: str | None = None
     totals: Totals = field(default_factory=Totals)
+    model_digest: str | None = None  # Of a user's model file.
+    open_line: int | None = None  # The CRC of the unfinished last line that the last run saw.
 
     @classmethod
     def new(cls, args: Namespace, mean: list[float] | None = None) -> Ledger:
         opening = None if args.model.path else np.empty((0, len(args.column or [None])))
-        return cls(_options(args), mean, opening=opening)
+        return cls(_options(args), mean, opening=opening, model_digest=_model_digest(args))
 
     @classmethod
     def from_json(cls, extra: Any, args: Namespace) -> Ledger:
@@ -71,6 +78,7 @@ class Ledger:
                 f"The checkpoint {args.checkpoint} was not written by 'ovsmc learn'. "
                 "Restore it in Python, or name another file."
             ) from None
+        ledger.options = _DEFAULTS | ledger.options
         for name, now in _options(args).items():
             then = ledger.options[name]
             # The only numeric column may be named in one run and not in another.
@@ -80,6 +88,14 @@ class Ledger:
                     f"this command has {_spell(name, now)}.\n"
                     "Use the same options, or a new checkpoint."
                 )
+        digest = _model_digest(args)
+        if digest and ledger.model_digest not in (None, digest):
+            note(
+                f"{args.model.path} has changed since {args.checkpoint} was saved. "
+                "Learning goes on under the new code, from the saved parameters and particles. "
+                "To start again, name a new checkpoint."
+            )
+        ledger.model_digest = digest
         if ledger.opening is not None:
             ledger.opening = np.array(ledger.opening, float).reshape(-1, len(args.column or [None]))
         if ledger.last_prices is not None:
@@ -128,14 +144,30 @@ def _digest(raw: np.ndarray, before: int) -> int:
     return zlib.crc32(plain.astype("<f8").tobytes(), before)
 
 
+def _model_digest(args: Namespace) -> str | None:
+    if not args.model.path:
+        return None
+    return hashlib.sha256(b"\n".join(args.model.path.read_bytes().splitlines())).hexdigest()
+
+
 def _options(args: Namespace) -> dict[str, Any]:
-    plain = ("method", "particles", "seed", "log_returns", "demean")
-    columns = [name.strip().casefold() for name in args.column or []]
-    return {"model": args.model.name, "column": columns} | {k: getattr(args, k) for k in plain}
+    plain = ("method", "particles", "seed", "log_returns", "demean", "time_format", "header_row")
+    return {
+        "model": args.model.name,
+        "column": [_fold(name) for name in args.column or []],
+        "time": [_fold(name) for name in args.time or []],
+        "na_values": sorted(set(args.na_values or [])),
+        "where": sorted(f"{_fold(name)}={_fold(value)}" for name, value in args.where or []),
+    } | {name: getattr(args, name) for name in plain}
+
+
+def _fold(name: str) -> str:
+    return name.strip().casefold()
 
 
 def _spell(name: str, value: Any) -> str:
     flag = f"--{name.replace('_', '-')}"
-    if isinstance(value, bool) or value == []:
+    if isinstance(value, bool) or value in ([], None):
         return flag if value else f"no {flag}"
-    return " ".join(f"{flag} {each}" for each in (value if isinstance(value, list) else [value]))
+    values = value if isinstance(value, list) else [value]
+    return " ".join(f"{flag} {repr(each) if each == '' else each}" for each in values)

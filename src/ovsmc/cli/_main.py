@@ -8,7 +8,7 @@ from contextlib import redirect_stdout
 from importlib import import_module
 
 from ovsmc.cli._arguments import parse
-from ovsmc.cli._console import explain, quiet, say
+from ovsmc.cli._console import explain, lacks_memory, quiet, say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,5 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if message is None:
                 raise
             say(f"ovsmc: {message}")
+            if argv is None and lacks_memory(error):
+                os._exit(2)  # After a failed allocation, TensorFlow may crash as it shuts down.
             return 2
     return status

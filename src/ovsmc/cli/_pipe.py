@@ -7,20 +7,16 @@ import select
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
 from ovsmc._core._errors import CheckpointError, DataError
-from ovsmc.cli._input import note_if_prices
+from ovsmc.cli._input import note_if_prices, reading_options
 from ovsmc.cli._learning import Learning
 from ovsmc.cli._ledger import known_prices
 from ovsmc.cli._signals import StopRequest
 from ovsmc.cli._start import check_variation
-from ovsmc.data._reader.dates import looks_like_date
-from ovsmc.data._reader.numbers import check_price
-from ovsmc.data._reader.stream import read_stream
-from ovsmc.data._reader.stream_parser import Clock, Observation
+from ovsmc.data._reader.stream import Observation, Rewound, read_stream
 
 
 class _Stopped(Exception):
@@ -33,7 +29,6 @@ class _Lines:
     def __init__(self, descriptor: int, idle: Callable[[], None]) -> None:
         self._descriptor, self._idle = descriptor, idle
         self._buffer, self._ended = bytearray(), False
-        self.count = 0
 
     def readline(self, limit: int) -> bytes:
         end = self._buffer.find(b"\n") + 1
@@ -46,7 +41,6 @@ class _Lines:
                 self._ended, end = not block, self._buffer.find(b"\n", known) + 1
         line = bytes(self._buffer[: end or limit])
         del self._buffer[: len(line)]
-        self.count += 1
         return line
 
 
@@ -68,18 +62,17 @@ def learn_from_pipe(learning: Learning, args: Namespace, stop: StopRequest) -> N
         if stop.number:
             raise _Stopped
 
-    lines = _Lines(sys.stdin.fileno(), idle)
-    options = {name: getattr(args, name) for name in ("dayfirst", "decimal", "encoding")}
+    lines, last = _Lines(sys.stdin.fileno(), idle), learning.ledger.last_label
     try:
-        for place, (label, values) in enumerate(read_stream(lines, args.column, **options)):  # type: ignore[arg-type]
-            if not place:
-                _check_advance(learning.ledger.last_label, label, args)
-            if args.log_returns:
-                for value, name in zip(values, names, strict=True):
-                    check_price(value, lines.count, name)
-            waiting.append((label, values))
+        for row in read_stream(lines, args.column, after=last, **reading_options(args)):
+            waiting.append(row)
     except _Stopped:
         return
+    except Rewound as first:  # A feeder that starts over would have its rows learned twice.
+        raise CheckpointError(
+            f"The input begins at {first}, but the checkpoint {args.checkpoint} has reached "
+            f"{last}.\nSend only new rows, or name a file, whose old rows are passed over."
+        ) from None
     except DataError:
         catch_up()
         raise
@@ -105,21 +98,6 @@ def _take(learning: Learning, args: Namespace, rows: list[Observation], names: l
     settled = opening is not None and ledger.opening is None
     if settled and args.model.name == "sv" and not args.log_returns:
         note_if_prices(np.asarray(opening), names)
-
-
-def _check_advance(last: str | None, label: str | None, args: Namespace) -> None:
-    """A feeder that starts over would have its rows learned twice."""
-    if last and label and looks_like_date(last) and looks_like_date(label):
-        clock = Clock(args.dayfirst)
-        with suppress(DataError):
-            clock.advance(last, 0)
-        try:
-            clock.advance(label, 0)
-        except DataError:
-            raise CheckpointError(
-                f"The input begins at {label}, but the checkpoint {args.checkpoint} has reached "
-                f"{last}.\nSend only new rows, or name a file, whose old rows are passed over."
-            ) from None
 
 
 def _check_enough(learning: Learning, args: Namespace, names: list[str]) -> None:

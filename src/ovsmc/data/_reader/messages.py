@@ -1,12 +1,17 @@
 """Notes to the user, and the wording that the readers' messages share."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 ASK_DECIMAL = 'Pass decimal="." or decimal="," (--decimal).'
 ASK_DAY_ORDER = "Pass dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)."
 ASK_COLUMN = "Choose with columns= (--column)."
 ASK_ENCODING = "Name its encoding with encoding= (--encoding)."
+ASK_HEADER = "Name the header's line with header_row= (--header-row)."
+ASK_MISSING = "If it marks a missing value, name it with na_values= (--na-values)."
+ASK_TIME = "Name the times with time= (--time), and their spelling by time_format= (--time-format)."
+ASK_WHERE = "Choose one series with where= (--where NAME=VALUE)."
+AS_THEY_ARE = "To take the rows as they stand, pass time=[] (--time '')."
 
 
 class DataNote(UserWarning):
@@ -27,5 +32,5 @@ def listing(names: Sequence[str], most: int = 12) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
-def name_lines(lines: Sequence[int]) -> str:
-    return f"line {lines[0]}" + (f" and {len(lines) - 1} more" if len(lines) > 1 else "")
+def name_lines(lines: Collection[int]) -> str:
+    return f"line {min(lines)}" + (f" and {len(lines) - 1} more" if len(lines) > 1 else "")

@@ -2,29 +2,21 @@
 
 import gzip
 import io
-import lzma
 import zipfile
 import zlib
-from pathlib import Path, PurePosixPath
+from lzma import LZMAError
+from pathlib import Path
 from typing import IO
 
 from ovsmc._core._errors import DataError
 from ovsmc.data._reader.limits import check_bytes
 from ovsmc.data._reader.messages import listing
 
-ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+ZIP, PARQUET = (b"PK\x03\x04", b"PK\x05\x06"), b"PAR1\x15"
 _GZIP = b"\x1f\x8b"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # zipfile raises RuntimeError for a password or a compression method that it lacks.
-_DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, LZMAError, zipfile.BadZipFile)
 
 
 def load(path: Path) -> bytes:
@@ -38,23 +30,18 @@ def load(path: Path) -> bytes:
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from None
     try:
-        content = _unpack(content)
+        if content.startswith(_GZIP):
+            content = _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(content)))
+        if content.startswith(ZIP) and not _is_workbook(content):
+            content = _only_member(zipfile.ZipFile(io.BytesIO(content)))
+            if content.startswith(ZIP) and not _is_workbook(content):
+                raise DataError("The archive holds another archive. Unpack it first.")
     except DataError:
         raise
     except _DAMAGE:
         raise DataError(f"Cannot unpack {path}: it is damaged, cut short or encrypted.") from None
     if content.startswith(_OLD_EXCEL):
         raise DataError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    return content
-
-
-def _unpack(content: bytes) -> bytes:
-    if content.startswith(_GZIP):
-        content = _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(content)))
-    if content.startswith(ZIP) and not _is_workbook(content):
-        content = _only_member(zipfile.ZipFile(io.BytesIO(content)))
-        if content.startswith(ZIP) and not _is_workbook(content):
-            raise DataError("The archive holds another archive. Unpack it first.")
     return content
 
 
@@ -68,11 +55,7 @@ def _is_workbook(content: bytes) -> bool:
 
 def _only_member(archive: zipfile.ZipFile) -> bytes:
     # macOS adds hidden files of its own to the archives that it makes.
-    names = [
-        member.filename
-        for member in archive.infolist()
-        if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
-    ]
+    names = [n for n in archive.namelist() if not (n.endswith("/") or Path(n).name.startswith("."))]
     if len(names) != 1:
         found = f"several files: {listing(names)}. Unpack the one to read" if names else "no file"
         raise DataError(f"The archive holds {found}.")

@@ -1,143 +1,211 @@
 """Reading observations one line at a time, as they arrive on standard input.
 
-The header and the first row of data fix the layout. Nothing can be reordered afterwards, so a date
-that does not advance is an error here, where the file reader would sort.
+The header and the first row of data are the whole sample. Nothing can be reordered afterwards, so a
+date that does not advance is an error here, where the file reader would sort.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader import limits as _limits
-from ovsmc.data._reader.cells import Kind, kind_of, starts_like_number
-from ovsmc.data._reader.columns import Columns, as_names, is_time_name
-from ovsmc.data._reader.layout import is_notice, is_pandas_header, note_passed_over
-from ovsmc.data._reader.messages import quote
-from ovsmc.data._reader.numbers import check_decimal, is_missing
-from ovsmc.data._reader.rows import SPACE, SPACES, Row, comment_text, hinted_separator, split
-from ovsmc.data._reader.separator import find_separator
-from ovsmc.data._reader.stream_parser import Clock, Observation, RowParser
-from ovsmc.data._reader.table import note_empty_rows
-from ovsmc.data._reader.text import declared_encoding, decode, note_code_page, split_lines
+from ovsmc.data._reader import doubts, layout, limits
+from ovsmc.data._reader import rows as _rows
+from ovsmc.data._reader.cells import Kind, evident_mark, is_missing, kind_of, starts_like_number
+from ovsmc.data._reader.columns import is_time_name
+from ovsmc.data._reader.description import Description
+from ovsmc.data._reader.messages import ASK_WHERE, note, quote
+from ovsmc.data._reader.options import Names, Options
+from ovsmc.data._reader.rows import COMMENT, EXCEL_HINT, SPACE, SPACES, Row, split
+from ovsmc.data._reader.table import Block, Table
+from ovsmc.data._reader.text import declared_encoding, to_utf8
+from ovsmc.data._reader.times import Dates, clocks_go_back, not_a_date
 
-_Line = tuple[int, str]
-
+Observation = tuple[str | None, np.ndarray]
 _MAX_TITLE_LINES = 100
 
 
+class Rewound(DataError):
+    """The first date is not after the one that the caller has reached. Its text is that date."""
+
+
 def read_stream(
-    source: Iterable[bytes] | Iterable[str],
-    columns: Columns = None,
-    *,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    source: Any, columns: Names = None, *, after: str | None = None, **given: Any
 ) -> Iterator[Observation]:
-    """Yield each row's label, as written, and its float64 values as soon as its line arrives.
-
-    Pass the file object itself if there is one: a line past the limit is then never held whole.
-    """
-    check_decimal(decimal)
-    wanted = as_names(columns)
-    lines = _lines(source, encoding)
-    above, opening, separator = _read_head(lines, decimal)
-    if not opening:
+    """Yield each row's label, as written, and its float64 values as soon as its line arrives."""
+    options = Options(columns, **given)
+    lines = _lines(source, options)
+    if not (table := _read_head(lines, options)):
         return
-    parser = RowParser(above, opening[-1], separator, wanted, decimal)
-    clock = Clock(dayfirst)
-    rows = chain(opening, (Row(number, split(line, separator)) for number, line in lines))
-    for row in _data_rows(rows, parser.kinds, labelled=parser.label is not None):
-        label, values = parser.parse(row)
-        if label is not None and parser.timed:
-            clock.advance(label, row.line)
-        yield label, values
+    # A column that begins with a missing value may well be numeric.
+    table.kinds = [Kind.NUMBER if kind is Kind.MISSING else kind for kind in table.kinds]
+    described = Description(table, options)
+    labels, watch = described.labels, _Watch(described, after)
+    if not labels and options.time is None:
+        doubts.note_unread_times(table, described.others)
+    rows = chain(table.body, (Row(n, split(line, table.separator)) for n, line in lines))
+    for row in _data_rows(rows, table, options, labelled=bool(labels)):
+        described.usual_mark = described.usual_mark or evident_mark(row.cells)
+        block, values = described.convert(table.tidy([row], range(table.width)))
+        watch.note_oddities()
+        if block.lines:
+            watch.check(block, values[0])
+            yield labels and labels.of(block)[0], values[0]
 
 
-def _lines(source: Iterable[bytes] | Iterable[str], encoding: str | None) -> Iterator[_Line]:
-    """Yield the numbered lines that are not comments."""
-    pieces: Iterable[bytes | str] = source
+def _lines(source: Any, options: Options) -> Iterator[tuple[int, str]]:
+    """Yield the numbered lines that are not comments, and never hold an endless one whole."""
     if readline := getattr(source, "readline", None):
-        pieces = iter(lambda: readline(_limits.MAX_LINE_LENGTH + 3) or None, None)
-    number, noted = 0, False
-    for piece in pieces:
-        _limits.check_line_length(len(piece) - 2, number + 1)
-        if isinstance(piece, bytes):
-            if not number and declared_encoding(piece) not in (None, "utf-8"):
-                raise DataError("UTF-16 cannot be read line by line. Name the file, or send UTF-8.")
-            piece, assumed = decode(piece, encoding)
-            if assumed and not noted:
-                note_code_page()
-                noted = True
-        for line in split_lines(piece, number + 1):
-            number += 1
-            if comment_text(line) is None:
-                yield number, line
+        source = iter(lambda: readline(limits.MAX_LINE_LENGTH + 3) or None, None)
+    number = 0
+    for piece in source:
+        limits.check_line_length(len(piece) - 2, number + 1)
+        piece = piece.encode() if isinstance(piece, str) else piece
+        if not number and declared_encoding(piece) not in (None, "utf-8"):
+            raise DataError("UTF-16 cannot be read line by line. Name the file, or send UTF-8.")
+        for line in to_utf8(piece, options.encoding).decode().split("\n")[:-1]:
+            number, comment = number + 1, COMMENT.match(line)
+            if number == options.header_row or (not comment and number > (options.header_row or 0)):
+                yield number, line[comment.end() :] if comment else line
 
 
-def _read_head(
-    lines: Iterator[_Line], decimal: str | None
-) -> tuple[list[Row], list[Row], str | None]:
-    """Return the rows above the data, those up to its first value, and the separator."""
-    above: list[_Line] = []
-    blank: list[Row] = []
-    hint = None
+def _read_head(lines: Iterator[tuple[int, str]], options: Options) -> Table | None:
+    """Return the table up to its first value."""
+    above: dict[int, str] = {}
+    blank, hint, previous = list[Row](), None, list[str]()
     for number, line in lines:
-        if number == 1 and (hint := hinted_separator(line)):
+        if number == 1 and (hint := EXCEL_HINT.fullmatch(line)):
             continue
         if not line.strip(" \t,;"):
-            if above:
-                blank.append(Row(number, ()))
-                _limits.check_table(len(blank))
+            blank += [Row(number, ())] if above else []
+            limits.check_table(len(blank))
             continue
-        separator = hint or find_separator([text for _, text in above[-1:]] + [line], decimal)
-        row = Row(number, split(line, separator))
-        if _opens_data(row, separator, above[-1][1] if above else None):
-            return [Row(n, split(text, separator)) for n, text in above], [*blank, row], separator
-        above.append((number, line))
-        blank.clear()
+        separator = hint[1] if hint else _rows.find_separator([*previous, line], options.decimal)
+        (row,) = layout.mask([Row(number, split(line, separator))], options)
+        if number != options.header_row and _opens_data(row, separator, previous):
+            titles = [Row(n, split(text, separator)) for n, text in above.items()]
+            header = layout.choose_header(
+                titles[: options.header_row and 1], len(row.cells), options.columns
+            )
+            wide = row.width > 1 or kind_of(row.cells[0]) is Kind.DATE
+            width = max(row.width, min(len(row.cells), 2)) if wide else 1
+            table = Table(header, [*blank, row], separator, width)
+            table.note_passed_over(titles)
+            return table
+        above[number], previous, blank = line, [line], []
         if len(above) > _MAX_TITLE_LINES:
             break
     if len(above) > 1:
-        raise DataError(f"Found no numbers. Line {above[-1][0]} reads {quote(above[-1][1])}.")
-    return [], [], None
+        raise DataError(f"Found no numbers. Line {max(above)} reads {quote(previous[0])}.")
+    return None
 
 
-def _opens_data(row: Row, separator: str | None, previous: str | None) -> bool:
+def _opens_data(row: Row, separator: str | None, previous: list[str]) -> bool:
     kinds = [kind_of(cell) for cell in row.cells]
-    if len(kinds) > 1 and is_pandas_header(row):
+    if layout.is_pandas_header(row) if len(kinds) > 1 else _rows.RULE.fullmatch(row.text):
         return False
     if Kind.TEXT not in kinds or kinds[0] is Kind.DATE:
         return True
     if separator in (SPACE, SPACES):
         # Split at its spaces, a title such as "Rates since 1999" would pass for a row.
-        headed = previous is not None and len(split(previous, separator)) == len(kinds)
-        return headed and Kind.NUMBER in kinds
-    if kinds[0] is Kind.NUMBER or (previous is not None and starts_like_number(row.cells[0])):
+        return (
+            any(len(split(line, separator)) == len(kinds) for line in previous)
+            and Kind.NUMBER in kinds
+        )
+    if kinds[0] is Kind.NUMBER or (previous and starts_like_number(row.cells[0])):
         return True
     return Kind.NUMBER in kinds and not is_time_name(row.cells[0])
 
 
-def _data_rows(rows: Iterator[Row], kinds: Sequence[Kind], labelled: bool) -> Iterator[Row]:
+def _data_rows(
+    rows: Iterator[Row], table: Table, options: Options, labelled: bool
+) -> Iterator[Row]:
     """Hold back empty lines and remarks, which are harmless only if no data follow them."""
-    notice: Row | None = None
-    empty, previous = 0, 0
-    noted = marked = False
+    notice, empty, previous, marked = list[Row](), 0, 0, False
     for row in rows:
-        if not any(row.cells) and (labelled or len(row.cells) < len(kinds)):
-            empty += len(kinds) == 1 and not marked
-        elif previous and is_notice(row, kinds, previous):
-            notice = notice or row
+        (row,) = layout.mask([row], options)
+        if not any(row.cells) and (labelled or len(row.cells) < table.width):
+            empty += table.width == 1 and not marked
+        elif previous and not table.repeats(row) and layout.is_notice(row, table.kinds, previous):
+            notice = notice or [row]
         elif notice:
-            raise DataError(
-                f"Line {notice.line}: {quote(notice.text)} is not a row of data. "
-                "Correct it, or start it with '# '."
-            )
+            fault = f"Line {notice[0].line}: {quote(notice[0].text)} is not a row of data"
+            raise DataError(f"{fault}. Correct it, or start it with '# '.")
         else:
-            if empty and not noted:
-                note_empty_rows([row.line - empty])
-                noted = True
-            yield from (Row(line, ("",)) for line in range(row.line - empty, row.line))
+            yield from (Row(line, ()) for line in range(row.line - empty, row.line))
             yield row
-            empty, previous = 0, row.line
-            marked |= is_missing(row.cells[0])
-    note_passed_over([notice] if notice else [], "below")
+            empty, previous, marked = 0, row.line, marked or is_missing(row.cells[0])
+    table.note_passed_over(notice)
+
+
+class _Watch:
+    """The checks that need a row's past. Each note is given once."""
+
+    def __init__(self, described: Description, after: str | None) -> None:
+        self._described, self._table, labels = described, described.table, described.labels
+        self._dates = Dates([], labels and labels.format, described.options.dayfirst)
+        self._latest: dict[bool, Any] = dict.fromkeys(self._dates.readings)
+        if after and labels and labels.dated:  # A file's run leaves its date in ISO form.
+            plain = Dates([], None, None).moment
+            self._latest = {
+                k: self._dates.moment(after, k) or plain(after, k) for k in self._latest
+            }
+        self._keys = doubts.series_columns(self._table, described.others)
+        self._last: Block | None = None
+        self._said, self._range = set[object](), np.full((2, len(described.series)), np.nan)
+
+    def note_oddities(self) -> None:
+        new = {kind: lines for kind, lines in self._table.odd.items() if lines and self._once(kind)}
+        self._table.odd.clear()
+        self._table.note_oddities(new)
+
+    def check(self, block: Block, values: np.ndarray) -> None:
+        labels, last, line = self._described.labels, self._last, block.lines[0]
+        if labels and (labels.firm or labels.dated):
+            self._advance(labels.of(block)[0], block, labels.dated, labels.firm)
+        for n in self._keys:
+            if last and block.columns[n] != last.columns[n] and self._once(n):
+                found = doubts.several(self._table, {n: last.columns[n] + block.columns[n]})
+                note(f"{found} {ASK_WHERE}")
+        for k, value in enumerate(values.tolist()):
+            if value not in doubts.CODES:
+                self._range[:, k] = min(value, self._range[0, k]), max(value, self._range[1, k])
+            elif self._once((k, value)):
+                name = self._table.name(self._described.series[k])
+                doubts.note_codes(np.append(self._range[:, k], value), [line] * 3, name)
+        self._last = block
+
+    def _once(self, subject: object) -> bool:
+        new = subject not in self._said
+        self._said.add(subject)
+        return new
+
+    def _advance(self, label: str, block: Block, dated: bool, firm: bool) -> None:
+        """Check that time advances under at least one order of day and month."""
+        times: dict[bool, Any] = {}
+        for order in self._latest:
+            with suppress(ValueError):
+                times[order] = (
+                    self._dates.moment(label, order) if dated else float(label.replace(",", "."))
+                )
+        if not (times := {order: time for order, time in times.items() if time is not None}):
+            raise not_a_date(label, block.lines[0])
+        self._latest = {
+            k: time for k, time in times.items() if self._follows(self._latest[k], time, firm, k)
+        }
+        if not (self._latest or self._last):
+            raise Rewound(label)
+        if self._last and not self._latest:
+            advice = doubts.repeated(self._table, self._described.others, self._last, block)
+            fault = f"Line {block.lines[0]}: {quote(label)} is not later than the row before"
+            raise DataError(f"{fault}. Send the oldest row first.\n{advice}")
+
+    def _follows(self, before: Any, time: Any, firm: bool, order: bool) -> bool:
+        old, new = (t.timestamp() if isinstance(t, pd.Timestamp) else t for t in (before, time))
+        if old is None or new > old or (new == old and not firm):
+            return True
+        return clocks_go_back(before, time) and self._once((time.date(), order))

@@ -1,10 +1,8 @@
-"""From bytes to lines of text."""
+"""From bytes in any encoding to lines of UTF-8."""
 
 import codecs
-import re
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader.limits import check_line_length, check_table
 from ovsmc.data._reader.messages import ASK_ENCODING, note
 
 # UTF-32 comes first, because its mark begins with that of UTF-16.
@@ -13,7 +11,7 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8": (codecs.BOM_UTF8,),
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_NOT_CONTROLS = bytes([*range(9, 14), *range(26, 256)])
 
 
 def declared_encoding(content: bytes) -> str | None:
@@ -28,32 +26,25 @@ def declared_encoding(content: bytes) -> str | None:
     return None
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """Return the text, and whether its code page had to be assumed."""
-    encoding = encoding or declared_encoding(content)
+def to_utf8(content: bytes, encoding: str | None) -> bytes:
+    """Return UTF-8 in which every line ends in one line feed."""
+    encoding, assumed = encoding or declared_encoding(content), False
     try:
-        return content.decode(encoding or "utf-8"), False
+        if encoding or not content.isascii():
+            content = content.decode(encoding or "utf-8").encode()
     except LookupError:
         raise DataError(f"Unknown encoding {encoding!r} in encoding= (--encoding).") from None
     except UnicodeError:
         if encoding:
             raise DataError(f"The input is not valid {encoding}. {ASK_ENCODING}") from None
-    # Code pages agree on digits and separators, so a wrong one can garble only the names.
-    return content.decode("cp1252", errors="replace"), True
-
-
-def note_code_page() -> None:
-    note(f"The input is not UTF-8 and was read as Windows-1252. Names garbled? {ASK_ENCODING}")
-
-
-def split_lines(text: str, first_line: int = 1) -> list[str]:
-    if _CONTROL.search(text):
-        raise DataError("The input is not text. Save the table as CSV or .xlsx.")
+        # Code pages agree on digits and separators, so a wrong one can garble only the names.
+        content, assumed = content.decode("cp1252", errors="replace").encode(), True
+    if content.translate(None, _NOT_CONTROLS):
+        raise DataError("The input is not text. Save the table as CSV, .xlsx or Parquet.")
+    if assumed:
+        note(f"The input is not UTF-8 and was read as Windows-1252. Names garbled? {ASK_ENCODING}")
     # Joined files have byte-order marks inside them, and DOS ends a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    text = re.sub(r"\r\r?\n|\r", "\n", text).removesuffix("\n")
-    check_table(text.count("\n") + 1)
-    lines = text.split("\n")
-    longest = max(lines, key=len)
-    check_line_length(len(longest), first_line + lines.index(longest))
-    return lines
+    content = content.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a")
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content if content.endswith(b"\n") else content + b"\n"
