@@ -16,15 +16,16 @@ def check_command(args: Namespace) -> None:
     """Check the flags against each other, the output paths and the syntax of a model file."""
     if args.file == "-":
         _check_standard_input(args)
-    if args.plot and args.plot.suffix.lower() not in _FIGURES:
-        raise UsageError(f"--plot {args.plot} must end in one of {', '.join(_FIGURES)}.")
+    for name in ("plot", "diagnostics"):
+        if (path := getattr(args, name, None)) and path.suffix.lower() not in _FIGURES:
+            raise UsageError(f"--{name} {path} must end in one of {', '.join(_FIGURES)}.")
     if len(dict(args.where or [])) < len(args.where or []):
         raise UsageError("--where names one column twice. A run reads one series of a long table.")
     taken = {_identity(args.file): "the input file"}
     if args.model.path:
         compile_file(args.model.path)
         taken[_identity(args.model.path)] = "the model's file"
-    for name in ("checkpoint", "out", "plot"):
+    for name in ("checkpoint", "out", "plot", "diagnostics"):
         if path := getattr(args, name, None):
             if owner := taken.get(_identity(path)):
                 raise UsageError(f"--{name} {path} would overwrite {owner}. Choose another name.")

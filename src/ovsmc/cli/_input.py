@@ -119,7 +119,7 @@ def _checked(raw: pd.DataFrame, args: Namespace) -> pd.DataFrame:
         if not (getattr(args, "checkpoint", None) and len(series) == 1):
             check_variation(series.to_numpy(), list(series), where)
         _check_range(series)
-        if args.model.name == "sv" and not args.log_returns:
+        if args.model.name in ("sv", "sv-t") and not args.log_returns:
             note_if_prices(series.to_numpy(), list(series))
     return raw
 

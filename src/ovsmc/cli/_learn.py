@@ -18,7 +18,7 @@ from ovsmc.cli._learning import Learning
 from ovsmc.cli._ledger import Ledger
 from ovsmc.cli._outputs import Outputs
 from ovsmc.cli._pipe import learn_from_pipe
-from ovsmc.cli._report import as_json, as_table, counted
+from ovsmc.cli._report import as_json, as_table, constants_of, counted
 from ovsmc.cli._signals import StopRequest
 from ovsmc.cli._table import labels_of
 
@@ -136,7 +136,7 @@ def _report(learning: Learning, args: Namespace, stdout: TextIO | None) -> None:
     if args.method == "ovsmc" and args.model in (("ar1", None), ("local-level", None)):
         say("Note: OVSMC cannot tell Su from Sv, which add up. --method rml can.")
     if args.json:
-        print(as_json(vars(totals) | {"params": params}), file=stdout)
+        print(as_json(vars(totals) | {"params": constants_of(args.model) | params}), file=stdout)
         return
     rows = [(name, f"{value:.6g}") for name, value in entries(params).items()]
     text = (

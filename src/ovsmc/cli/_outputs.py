@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 import pandas as pd
 
 from ovsmc._core._errors import UsageError
+from ovsmc.cli._report import constants_of
 from ovsmc.cli._sketch import Sketch
 from ovsmc.cli._table import Block, as_csv, cut_back, header, read_blocks
 from ovsmc.data._reader.messages import note
@@ -35,6 +37,7 @@ class Outputs:
         index = pd.Index([]) if series is None else series.index
         self._label = str(index.name or ("date" if index.dtype.kind == "M" else "label"))
         self._path, self._echo = args.out, echo
+        self._constants = constants_of(args.model)
         self._sketch = Sketch(len(self.names)) if args.plot else None
         self._file: TextIO | None = None
         self._header: list[str] = []
@@ -44,7 +47,8 @@ class Outputs:
         self, first: int, labels: Sequence[str] | None, y: np.ndarray, history: History
     ) -> Block:
         """Record the rows from step `first` on."""
-        frame = history.to_frame()
+        constants = {name: np.full(len(y), value) for name, value in self._constants.items()}
+        frame = replace(history, params=constants | history.params).to_frame()
         block = Block(first, labels, np.hstack([y, frame.to_numpy(float)]))
         if not self._header:
             self._header = header(self._label if labels else None, self.names, list(frame))

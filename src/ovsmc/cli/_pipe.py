@@ -96,7 +96,7 @@ def _take(learning: Learning, args: Namespace, rows: list[Observation], names: l
     if len(y):
         learning.learn(raw, y, labels)
     settled = opening is not None and ledger.opening is None
-    if settled and args.model.name == "sv" and not args.log_returns:
+    if settled and args.model.name in ("sv", "sv-t") and not args.log_returns:
         note_if_prices(np.asarray(opening), names)
 
 
