@@ -17,8 +17,7 @@ from ovsmc.cli._start import check_variation
 from ovsmc.data._reader.messages import note, quote
 from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.read import read_content
-from ovsmc.data._reader.source import PARQUET, ZIP, load
-from ovsmc.data._reader.text import declared_encoding
+from ovsmc.data._reader.source import PARQUET, ZIP, declared_encoding, load
 from ovsmc.data._transforms import subtract_mean, to_log_returns
 
 _QUIET_SECONDS = 60  # A file that nobody has written to for this long is taken to be finished.

@@ -12,8 +12,8 @@ from ovsmc.data._reader.layout import locate, mask
 from ovsmc.data._reader.limits import check_line_length, check_table
 from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.rows import COMMENT, EXCEL_HINT, SPACE, SPACES, Row
+from ovsmc.data._reader.source import to_utf8
 from ovsmc.data._reader.table import Block, Table
-from ovsmc.data._reader.text import to_utf8
 
 _REACH = 300  # Lines in the head, and in the tail.
 _BLOCK_BYTES = 1 << 18  # For each column.

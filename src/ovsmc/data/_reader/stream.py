@@ -21,8 +21,8 @@ from ovsmc.data._reader.description import Description
 from ovsmc.data._reader.messages import ASK_WHERE, note, quote
 from ovsmc.data._reader.options import Names, Options
 from ovsmc.data._reader.rows import COMMENT, EXCEL_HINT, SPACE, SPACES, Row, split
+from ovsmc.data._reader.source import declared_encoding, to_utf8
 from ovsmc.data._reader.table import Block, Table
-from ovsmc.data._reader.text import declared_encoding, to_utf8
 from ovsmc.data._reader.times import Dates, clocks_go_back, not_a_date
 
 Observation = tuple[str | None, np.ndarray]
