@@ -35,6 +35,7 @@ def _bounds(parameter: Parameter) -> np.ndarray:
     bounds = []
     for extreme, none in ((np.fmin, -np.inf), (np.fmax, np.inf)):
         first, second = extreme.reduce(near), extreme.reduce(far)
-        settled = np.isclose(first, second, rtol=1e-4, atol=1e-4) & (np.abs(second) < 1e15)
-        bounds.append(np.where(settled, second, none))
+        with np.errstate(invalid="ignore"):
+            settled = np.abs(second - first) <= 0.01 * np.abs(second - inner[0])
+        bounds.append(np.where(settled & (np.abs(second) < 1e15), second, none))
     return np.array(bounds)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from types import SimpleNamespace
 from typing import Any
 
 import cloudpickle
@@ -58,7 +59,7 @@ def _copied(value: Any, seen: dict[int, Any]) -> Any:
     """Components, plain containers and arrays are copied, and all else is shared."""
     if id(value) in seen:
         return seen[id(value)]
-    if isinstance(value, Component):
+    if isinstance(value, Component | SimpleNamespace) or _is_settings(value):
         twin = seen[id(value)] = copy.copy(value)
         vars(twin).update({name: _copied(part, seen) for name, part in vars(value).items()})
         return twin
@@ -67,3 +68,7 @@ def _copied(value: Any, seen: dict[int, Any]) -> Any:
     if type(value) in (list, tuple):
         return type(value)(_copied(part, seen) for part in value)
     return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _is_settings(value: Any) -> bool:
+    return hasattr(type(value), "__dataclass_fields__") and hasattr(value, "__dict__")
