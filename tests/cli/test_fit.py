@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from helpers.fits import fit_at
 
 import ovsmc
 
@@ -29,6 +30,29 @@ def test_fit_finds_the_maximum_for_the_nile_in_another_unit_and_at_another_level
 
     monkeypatch.setattr(ovsmc, "fit", lambda *a, **k: results[0])
     assert command("fit nile.csv --model local-level").out == f"{results[0].summary()}\n"
+
+
+@pytest.mark.slow
+def test_fit_adds_a_dated_forecast_and_draws_the_residuals(command, figures, monkeypatch):
+    table = pd.concat([ovsmc.data.euro_returns(name) for name in ("USD", "JPY")], axis=1)
+    (table[-300:] * [1, 100]).to_csv("rates.csv")
+    monkeypatch.setattr(ovsmc, "fit", lambda model, y, **_: fit_at(model, y))
+    line = "fit rates.csv --model sv-t --column USD --column JPY --forecast 4"
+    result = command(f"{line} --json --plot fit.png --diagnostics checks.png").json
+    assert (result["aic"], result["bic"]) == pytest.approx((18 + 2 * 8, 18 + 8 * np.log(300)))
+    assert 0.9 < result["intervals"]["alpha[1]"][1] < 1
+    forecast = result["forecast"]
+    assert forecast["index"] == ["2025-01-01", "2025-01-02", "2025-01-03", "2025-01-06"]
+    assert forecast["1%[JPY]"][0] < -100 < -2 < forecast["1%[USD]"][0] < -0.5
+    assert figures[0].axes[2].lines[0].get_xdata()[0] == np.datetime64("2025-01-01")
+    assert figures[1].axes[3].get_ylabel() == "autocorrelation of squares"
+    assert Path("checks.png").read_bytes().startswith(b"\x89PNG")
+
+    report = command(line).out
+    assert "AIC 34.00" in report
+    names, first, *_ = map(str.split, report.split("Forecast of JPY")[1].splitlines()[1:])
+    assert first[0] == "2025-01-01"
+    assert float(first[names.index("1%")]) == pytest.approx(forecast["1%[JPY]"][0], abs=0.5)
 
 
 def test_the_demo_sets_the_streaming_estimate_beside_the_fitted_one(command, figures, monkeypatch):

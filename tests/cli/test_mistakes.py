@@ -47,6 +47,10 @@ FILES = {
         ("learn y.csv --model sv --checkpoint no/a", "there is no directory"),
         ("fit y.csv --model sv --out .", "it is a directory"),
         ("fit y.csv --model sv --plot figure.doc", "must end in one of .png"),
+        ("fit y.csv --model sv --diagnostics figure.doc", "must end in one of .png"),
+        ("fit y.csv --model sv --plot a.png --diagnostics a.png", "overwrite the file of --plot"),
+        ("fit y.csv --model sv --forecast 0", "'0' is not a whole number of at least 1"),
+        ("fit y.csv --model sv --forecast 1e12", "Ask for a shorter --forecast."),
         ("demo --out y.csv", "Cannot make the directory y.csv"),
     ],
 )

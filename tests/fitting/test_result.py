@@ -5,31 +5,19 @@ import re
 import threading
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 import tensorflow_probability as tfp
+from helpers.fits import fit_at
 from helpers.references import assert_mean_is
 
 import ovsmc
-from ovsmc._core._series import as_series
 from ovsmc._modelling._bounds import parameter_bounds
-from ovsmc.fitting._records import Records
-from ovsmc.fitting._result import make_fit
 from ovsmc.learners._space import Space
 from ovsmc.models import AR1, LinearGaussian, LocalLevel
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 NILE = ovsmc.data.nile().astype(float)
-
-
-def fit_at(model, *records, inputs=None, covariance=None):
-    """A result at the model's own values, without a search."""
-    parts = Records([as_series(y, inputs, model.dtype.as_numpy_dtype) for y in records])
-    covariance = np.eye(Space(model).size) if covariance is None else covariance
-    verdict = {"weak": [], "trouble": None, "log_likelihood": -9.0, "log_likelihood_error": 0.1}
-    rest = {"history": None, "trace": pd.DataFrame(), "method": "particles"}
-    return make_fit(model, parts, covariance=covariance, **verdict, **rest)
 
 
 def nile_model(Su=38.3, Sv=122.9):

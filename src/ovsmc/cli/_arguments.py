@@ -44,6 +44,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     fit = command("fit", "find the maximum-likelihood estimate, with standard errors")
     fit.add_argument("file", metavar="FILE", help="a table: text, .gz, .zip, .xlsx or Parquet")
     _add_model(fit, particles=None)
+    _add_analysis(fit.add_argument_group("after the estimate").add_argument)
     for each in (learn, fit):
         _add_input(each.add_argument_group("input").add_argument)
         _add_output(each.add_argument_group("output").add_argument)
@@ -57,8 +58,9 @@ def _add_model(parser: argparse.ArgumentParser, particles: int | None) -> None:
         metavar="M",
         required=True,
         type=_model,
-        help="sv (stochastic volatility), ar1 (an autoregression plus noise), local-level (a "
-        "random walk plus noise), or your own as path/to/file.py:ClassName",
+        help="sv (stochastic volatility), sv-t (with Student-t returns), ar1 (an autoregression "
+        "plus noise), local-level (a random walk plus noise), or your own as "
+        "path/to/file.py:ClassName",
     )
     add(
         "--particles",
@@ -96,6 +98,11 @@ def _add_stream(add: Callable[..., Any]) -> None:
         default="raise",
         help="at an observation that no particle explains: stop (default), or treat it as missing",
     )
+
+
+def _add_analysis(add: Callable[..., Any]) -> None:
+    add("--forecast", metavar="H", type=_whole(1), help="add quantiles of the next H observations")
+    add("--diagnostics", metavar="FIGURE", type=_path, help="draw four checks of the residuals")
 
 
 def _add_input(add: Callable[..., Any]) -> None:
@@ -148,12 +155,12 @@ def _add_output(add: Callable[..., Any]) -> None:
 
 
 def _model(text: str) -> ModelChoice:
-    if (name := text.lower().replace("_", "-")) in ("sv", "ar1", "local-level"):
+    if (name := text.lower().replace("_", "-")) in ("sv", "sv-t", "ar1", "local-level"):
         return ModelChoice(name)
     path, _, name = text.rpartition(":")
     if not (path and name.isidentifier()):
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not sv, ar1, local-level or path/to/file.py:ClassName."
+            f"{text!r} is not sv, ar1, local-level or sv-t, nor path/to/file.py:ClassName."
         )
     return ModelChoice(name, _path(path))
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ovsmc._core._tables import unflatten
 from ovsmc._modelling._bounds import parameter_bounds
+from ovsmc.cli._report import constants_of
 from ovsmc.cli._sketch import Sketch
 from ovsmc.results._drawing import reports
 from ovsmc.results._drawing.panels import Track
@@ -28,24 +29,34 @@ def plot_learning(
         index = index[steps]
     else:
         index = _from_labels(labels) if labels[-1] else pd.Index(steps, name="step")
-    track = _track(index, results, model, with_errors=args.method not in ("ovsmc", "rml"))
+    track = _track(args, index, results, model)
     title = f"{source}: {args.model.name}, learned by {args.method.upper()}"
     data = reports.Data(names, low, high, _unit(args))
-    reports.save(reports.learning_figure(title, data, track, args.model == ("sv", None)), args.plot)
+    reports.save(reports.learning_figure(title, data, track, _has_volatility(args)), args.plot)
 
 
-def plot_fit(args: Namespace, series: pd.DataFrame, result: Any) -> None:
+def plot_fit(args: Namespace, series: pd.DataFrame, result: Any, forecast: Any) -> None:
     title = f"{Path(args.file).name}: {args.model.name}, by maximum likelihood"
     data, track = reports.Data.of(series, _unit(args)), result.history._track()
-    figure = reports.fit_figure(title, data, track, args.model == ("sv", None), result.plot)
-    reports.save(figure, args.plot)
+    plots = result.plot, None if forecast is None else forecast.plot
+    reports.save(reports.fit_figure(title, data, track, _has_volatility(args), *plots), args.plot)
 
 
-def _track(index: pd.Index, results: np.ndarray, model: Any, *, with_errors: bool) -> Track:
+def plot_diagnostics(args: Namespace, residuals: Any) -> None:
+    title = f"{Path(args.file).name}: residuals of {args.model.name}. Grey is what chance allows."
+    reports.save(residuals.plot(reports.blank(title, 5.4)), args.diagnostics)
+
+
+def _has_volatility(args: Namespace) -> bool:
+    return args.model in (("sv", None), ("sv-t", None))
+
+
+def _track(args: Namespace, index: pd.Index, results: np.ndarray, model: Any) -> Track:
     """Read back the columns of `History.to_frame`."""
-    shapes, learned = model._parameter_shapes(), model._learned()
+    shapes = dict.fromkeys(constants_of(args.model), ()) | model._parameter_shapes()
+    learned = model._learned()
     params, ends = unflatten(results, shapes), {}
-    if with_errors:
+    if args.method not in ("ovsmc", "rml"):  # It gives standard errors.
         count = sum(math.prod(shapes[name]) for name in learned)
         results, errors = np.hsplit(results, [results.shape[1] - count])
         bounds = parameter_bounds(model)

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from argparse import Namespace
 from contextlib import closing
-from typing import TextIO
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
 
 import ovsmc
+from ovsmc._core._memory import check_memory
 from ovsmc.cli._checks import check_command
 from ovsmc.cli._input import note_if_rounded, read_file, transform
 from ovsmc.cli._outputs import Outputs
-from ovsmc.cli._report import as_json
+from ovsmc.cli._report import as_json, as_table, constants_of, counted
 from ovsmc.cli._start import starting_values
 from ovsmc.cli._table import labels_of
+
+_LEVELS = (0.01, 0.025, 0.25, 0.5, 0.75, 0.975, 0.99)
+_FIELDS = "log_likelihood log_likelihood_error converged message aic bic method"
 
 
 def run(args: Namespace, stdout: TextIO) -> int:
@@ -20,26 +27,84 @@ def run(args: Namespace, stdout: TextIO) -> int:
     series, _ = transform(read_file(args), args)
     y = series.to_numpy()
     start = {} if args.model.path else starting_values(args.model.name, y)
+    samples = _count_futures(args.forecast, y.shape[1]) if args.forecast else 0
 
     from ovsmc.cli._models import make_model
 
     model = make_model(args.model, start)
     note_if_rounded(series, model.dtype.name)
     result = ovsmc.fit(model, series, num_particles=args.particles, seed=args.seed)
-    if args.json:
-        counts = {"observations": len(y), "missing": series.isna().any(axis=1).sum()}
-        fields = "params standard_errors log_likelihood log_likelihood_error converged message"
-        text = as_json(counts | {name: getattr(result, name) for name in fields.split()})
-    else:
-        text = result.summary()
-    try:  # A closed pipe must not cost the files, nor a full disk the estimate.
-        print(text, file=stdout, flush=True)
-    finally:
-        if args.out:
-            with closing(Outputs(args, series)) as outputs:
-                outputs.keep(0, labels_of(series.index), y, result.history)
-        if args.plot:
-            from ovsmc.cli import _figure
-
-            _figure.plot_fit(args, series, result)
+    forecast = None
+    try:
+        if args.forecast:
+            forecast = result.forecast(args.forecast, num_samples=samples, seed=args.seed)
+    finally:  # A failed forecast or a full disk must not cost the estimate,
+        try:
+            report = _as_json if args.json else _as_text
+            print(report(args, series, result, forecast), file=stdout, flush=True)
+        finally:  # nor a closed pipe the files.
+            _write_files(args, series, result, forecast)
     return 0
+
+
+def _count_futures(horizon: int, columns: int) -> int:
+    """Enough for a 1% quantile, unless the horizon is very long."""
+    samples = int(np.clip(2 * 10**7 // (horizon * columns), 1000, 20_000))
+    size = samples * horizon * columns * 2 * 8
+    check_memory(f"A forecast of {horizon:,} steps", size, "Ask for a shorter --forecast.")
+    return samples
+
+
+def _as_json(args: Namespace, series: pd.DataFrame, result: Any, forecast: Any) -> str:
+    constants = constants_of(args.model)
+    fields = {
+        "observations": len(series),
+        "missing": series.isna().any(axis=1).sum(),
+        "params": constants | result.params,
+        "standard_errors": dict.fromkeys(constants) | result.standard_errors,
+        **{name: getattr(result, name) for name in _FIELDS.split()},
+        "intervals": {name: list(ends) for name, *ends in result.intervals().itertuples()},
+    }
+    if forecast is not None:
+        table = forecast.to_frame(_LEVELS)
+        numbered = table.index.dtype.kind in "iuf"
+        labels = table.index.tolist() if numbered else table.index.astype(str).tolist()
+        fields["forecast"] = {"index": labels} | table.to_dict("list")
+    return as_json(fields)
+
+
+def _as_text(args: Namespace, series: pd.DataFrame, result: Any, forecast: Any) -> str:
+    parts = [str(result.summary())]
+    if forecast is not None:
+        table, count = forecast.to_frame(_LEVELS), series.shape[1]
+        corner = str(table.index.name or ("date" if table.index.dtype.kind == "M" else "step"))
+        unit = ", as a log return in percent" * args.log_returns + ", less its mean" * args.demean
+        header = [corner, *(name.split("[")[0] for name in table.columns[::count])]
+        for place, name in enumerate(series):
+            values = table.to_numpy()[:, place::count]
+            rows = zip(table.index.astype(str), _as_cells(values), strict=True)
+            parts.append(
+                f"Forecast of {name}{unit}, {counted(len(table), 'step')} ahead\n"
+                + as_table([header, *([label, *cells] for label, cells in rows)])
+            )
+    return "\n\n".join(parts)
+
+
+def _as_cells(values: np.ndarray) -> list[list[str]]:
+    """With three digits of the spread between the quantiles, whatever the level."""
+    spread = np.nanmin(np.ptp(values, axis=1), initial=np.inf)
+    form = f".{max(2 - int(np.floor(np.log10(spread))), 0)}f" if 1e-6 < spread < 1e12 else ".6g"
+    return [[format(value, form) for value in row] for row in values]
+
+
+def _write_files(args: Namespace, series: pd.DataFrame, result: Any, forecast: Any) -> None:
+    if args.out:
+        with closing(Outputs(args, series)) as outputs:
+            outputs.keep(0, labels_of(series.index), series.to_numpy(), result.history)
+    if args.plot or args.diagnostics:
+        from ovsmc.cli import _figure
+
+        if args.plot:
+            _figure.plot_fit(args, series, result, forecast)
+        if args.diagnostics:
+            _figure.plot_diagnostics(args, result.residuals(seed=args.seed))

@@ -28,9 +28,14 @@ def opening_length(values: np.ndarray) -> int | None:
 
 def starting_values(model: str, values: np.ndarray) -> Start:
     """Finite for any data, since a stream needs them from its first row."""
-    rule = {"sv": _volatility, "ar1": _autoregression, "local-level": _local_level}[model]
+    rules = {
+        "sv": _volatility,
+        "sv-t": _student,
+        "ar1": _autoregression,
+        "local-level": _local_level,
+    }
     with np.errstate(all="ignore"):
-        columns = [rule(column[_changes(column)]) for column in values.T]
+        columns = [rules[model](column[_changes(column)]) for column in values.T]
     return {name: [float(column[name]) for column in columns] for name in columns[0]}
 
 
@@ -64,6 +69,10 @@ def _level_and_step(y: np.ndarray) -> tuple[float, float]:
 
 def _volatility(y: np.ndarray) -> dict[str, float]:
     return {"alpha": 0.9, "sigma": 0.3, "beta": _size(y, 1.0)}
+
+
+def _student(y: np.ndarray) -> dict[str, float]:
+    return _volatility(y) | {"nu": 10.0}
 
 
 def _local_level(y: np.ndarray) -> dict[str, float]:

@@ -1,0 +1,19 @@
+"""Fits that cost no search."""
+
+import numpy as np
+import pandas as pd
+
+from ovsmc._core._series import as_series
+from ovsmc.fitting._records import Records
+from ovsmc.fitting._result import make_fit
+from ovsmc.learners._space import Space
+
+
+def fit_at(model, *records, inputs=None, covariance=None):
+    """A result at the model's own values, without a search."""
+    parts = Records([as_series(y, inputs, model.dtype.as_numpy_dtype) for y in records])
+    covariance = np.eye(Space(model).size) if covariance is None else covariance
+    verdict = {"weak": [], "trouble": None, "log_likelihood": -9.0, "log_likelihood_error": 0.1}
+    trace = pd.DataFrame({"log_likelihood": [-9.0]})
+    rest = {"history": None, "trace": trace, "method": "particles"}
+    return make_fit(model, parts, covariance=covariance, **verdict, **rest)
