@@ -39,7 +39,10 @@ def plot_fit(args: Namespace, series: pd.DataFrame, result: Any, forecast: Any) 
     title = f"{Path(args.file).name}: {args.model.name}, by maximum likelihood"
     data, track = reports.Data.of(series, _unit(args)), result.history._track()
     plots = result.plot, None if forecast is None else forecast.plot
-    reports.save(reports.fit_figure(title, data, track, _has_volatility(args), *plots), args.plot)
+    figure = reports.fit_figure(
+        title, data, track, _has_volatility(args), len(result.covariance), *plots
+    )
+    reports.save(figure, args.plot)
 
 
 def plot_diagnostics(args: Namespace, residuals: Any) -> None:

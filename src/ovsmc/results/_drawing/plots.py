@@ -96,7 +96,11 @@ def plot_forecast(
                 zip(columns(past[1][-shown:], 1).T, units, strict=False)
             ):
                 before.line(panel, column / unit, color=f"C{i}" if len(units) > 1 else "0.25")
-    time.label(panels, margin=bool(past) and len(index) == 1)
+    if past and len(index) > 1:  # The state has no past to show.
+        time.label(panels[:1])
+        after.label(panels[1:])
+    else:
+        time.label(panels, margin=bool(past))
     return figure
 
 

@@ -56,6 +56,7 @@ def fit_figure(
     data: Data,
     track: Track,
     volatility: bool,
+    learned: int,
     plot_search: Callable[[Any], Any],
     plot_forecast: Callable[[Any], Any] | None = None,
 ) -> Figure:
@@ -63,7 +64,6 @@ def fit_figure(
         panels = make_panels(part, [1.7, 2.0])[1]
         _draw_filter(panels, data, track, volatility).label(panels)
 
-    learned = sum(len(curves) for curves in track.curves().values())
     parts = [(plot_filter, 4.0), (plot_search, 1.3 * (min(learned, MOST_PANELS) + 1) + 0.4)]
     if plot_forecast:
         parts.insert(1, (plot_forecast, 4.0))
