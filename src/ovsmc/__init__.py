@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ovsmc.filter._smoothing import smooth
     from ovsmc.fitting._fit import fit
     from ovsmc.fitting._many import fit_many
+    from ovsmc.learners._mle._learner import OnlineMLE
     from ovsmc.learners._online import OVSMC, RML
     from ovsmc.learners._vsmc._learner import VSMC
     from ovsmc.proposals import Proposal
@@ -37,6 +38,7 @@ __all__ = [
     "DataError",
     "FilterError",
     "History",
+    "OnlineMLE",
     "OvsmcError",
     "Parameter",
     "Proposal",
@@ -56,6 +58,7 @@ __all__ = [
 _HOMES = {
     "OVSMC": "learners._online",
     "RML": "learners._online",
+    "OnlineMLE": "learners._mle._learner",
     "VSMC": "learners._vsmc._learner",
     "History": "results._history",
     "Parameter": "models",

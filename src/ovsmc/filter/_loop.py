@@ -73,7 +73,8 @@ class Loop:
         # A copy, since reading a variable costs a sixth of an update. It is dropped before the
         # clock changes, so no interruption can leave it wrong.
         self._steps: int | None = None
-        self.variables = [*tf.nest.flatten(self.state), self.clock, *changed]
+        self._moving = [*tf.nest.flatten(self.state), self.clock]
+        self.variables = [*self._moving, *changed]
         self.rewind(seed)
         self.failure = np.empty(0)  # The record of the last step that failed.
 
@@ -145,6 +146,15 @@ class Loop:
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:
         self._steps = None
         for variable, value in zip(self.variables, snapshot, strict=True):
+            variable.assign(value)
+
+    def position(self) -> list[np.ndarray]:
+        """The state and, last, the clock: where the filter is, apart from what it has learned."""
+        return [variable.numpy() for variable in self._moving]
+
+    def move(self, position: Sequence[Any]) -> None:
+        self._steps = None
+        for variable, value in zip(self._moving, position, strict=True):
             variable.assign(value)
 
     def _run(self, chunk: tf.Tensor) -> tf.Tensor:

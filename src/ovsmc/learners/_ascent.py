@@ -65,7 +65,7 @@ class Ascent:
 
     def abandon(self) -> None:
         """Before any step: leave the optimizer for the next `Ascent`, as if it were not built."""
-        if self.variables:
+        if self.variables and self.optimizer:
             _unused[self.optimizer] = self._vector, self._copies
 
     def step(self, gradient: tf.Tensor, wanted: Any = True) -> tf.Tensor:
@@ -84,11 +84,12 @@ class Ascent:
         # Selecting is cheaper than a branch, which XLA cannot fuse across.
         for slot, old in zip(self._slots, before, strict=True):
             slot.assign(tf.where(taken, slot, old))
-        for variable, new in zip(
-            self.variables, unpack(self._vector.value, self.variables), strict=True
-        ):
-            variable.assign(tf.where(taken, new, variable))
+        self._move(unpack(self._vector.value, self.variables), taken)
         return tf.cast(tf.stack([taken & (factor < 1), ~finite & wanted]), tf.float32)
+
+    def _move(self, values: Sequence[tf.Tensor], taken: tf.Tensor) -> None:
+        for variable, new in zip(self.variables, values, strict=True):
+            variable.assign(tf.where(taken, new, variable))
 
     def _guard_factor(self, norm: tf.Tensor, taken: tf.Tensor) -> tf.Tensor:
         count, mean_square, alert = tf.unstack(self._recent)

@@ -1,0 +1,104 @@
+"""What rows say about θ: a score, a curvature, and how much of that is the particles' noise.
+
+The outer product of the rows' scores estimates the information, but it counts their Monte Carlo
+noise too. The product of two passes' scores does not, because their noises are independent.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+# A row's surprise is how far its log-density lies below the median, in nats or, if that is more,
+# in the log-densities' own spread. For a normal law these two are at 2.8 and 10 deviations.
+_UNUSUAL, _WILD = 4.0, 50.0
+_LEAST_SHARE = 0.25  # Of the outer product, as curvature: noise must not make a step long.
+
+
+class Rows(NamedTuple):
+    """One pass over some rows, made safe against wild ones."""
+
+    value: float  # The log-likelihood, with a floor under each term.
+    scores: np.ndarray  # [rows, size]
+    roots: np.ndarray  # [rows, size]; their outer products are the curvature.
+    wild: np.ndarray  # [rows], a mask
+
+    @classmethod
+    def of(cls, terms: np.ndarray, scores: np.ndarray, present: np.ndarray) -> Rows:
+        """`terms` are log predictive densities, -inf where no particle explained the row."""
+        known = terms[present & np.isfinite(terms)]
+        if not len(known):
+            return cls(-np.inf, np.zeros_like(scores), np.zeros_like(scores), present)
+        middle = np.median(known)
+        spread = max(1.0, 1.48 * np.median(np.abs(known - middle)))
+        surprise = np.where(present, (middle - terms) / spread, 0)
+        value = np.maximum(terms[present], middle - _WILD * spread).sum()
+
+        # A wild row throws the filter off for a while, so its excess only halves from row to row.
+        excess = np.log2(np.clip(np.where(np.isfinite(surprise), surprise / _WILD, 0), 1, 1e12))
+        clock = np.cumsum(present)
+        weights = 4.0 ** -(np.maximum.accumulate(excess + clock) - clock)
+        usable = present & np.isfinite(scores).all(axis=1)
+        scores = weights[:, None] * np.where(usable[:, None], scores, 0)
+        # Far out, a row's true curvature grows with its surprise, and its outer product with the
+        # square of it.
+        roots = scores / np.sqrt(np.maximum(surprise / _UNUSUAL, 1))[:, None]
+        return cls(float(value), scores, roots, surprise > _WILD)
+
+
+class Evidence(NamedTuple):
+    """A quadratic in θ. Those of separate rows add up, field by field."""
+
+    slope: np.ndarray  # The score at zero.
+    curvature: np.ndarray
+    outer: np.ndarray
+    cross: np.ndarray
+    counts: np.ndarray  # Observed rows, and wild ones.
+
+    @classmethod
+    def of(
+        cls, theta: np.ndarray, now: Rows, before: Rows, present: np.ndarray, count: int
+    ) -> Evidence:
+        """From the first `count` rows of two passes, of which `now` was at `theta`."""
+        roots, earlier = now.roots[:count], before.roots[:count]
+        outer, cross = roots.T @ roots, (roots.T @ earlier + earlier.T @ roots) / 2
+        shares, axes = _shares(cross, outer)
+        dual = outer @ axes
+        curvature = dual * np.clip(shares, _LEAST_SHARE, 1) @ dual.T
+        slope = now.scores[:count].sum(axis=0) + curvature @ theta
+        counts = np.array([present[:count].sum(), now.wild[:count].sum()], float)
+        return cls(slope, curvature, outer, cross, counts)
+
+    @classmethod
+    def none(cls, size: int) -> Evidence:
+        return cls(np.zeros(size), *np.zeros((3, size, size)), np.zeros(2))
+
+    def plus(self, other: Evidence) -> Evidence:
+        return Evidence(*map(np.add, self, other))
+
+    def value(self, theta: np.ndarray) -> float:
+        return float(theta @ (self.slope - self.curvature @ theta / 2))
+
+    def score(self, theta: np.ndarray) -> np.ndarray:
+        return self.slope - self.curvature @ theta
+
+    def uncertainty(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of θ, and a mask of the coordinates that the rows do not determine."""
+        shares, axes = _shares(self.cross, self.outer)
+        least = min(4 / np.sqrt(self.counts[0]), 0.9)  # What noise alone may reach.
+        parts = axes**2 / np.clip(shares, least, 1)
+        variance = parts.sum(axis=1)
+        weak = parts[:, shares < least].sum(axis=1) > variance / 4
+        # Beyond its reach, a constraint's map is too bent for a standard error to mean much.
+        weak |= (variance > reach**2) | (np.diag(self.outer) == 0)
+        return axes / np.clip(shares, least, 1) @ axes.T, weak
+
+
+def _shares(cross: np.ndarray, outer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share of signal along each of some axes, on which `outer` is the identity."""
+    scale = np.sqrt(np.where(np.diag(outer) > 0, np.diag(outer), 1))
+    units = np.outer(scale, scale)
+    shares, axes = eigh(cross / units, outer / units + 1e-5 * np.eye(len(scale)))
+    return shares, axes / scale[:, None]

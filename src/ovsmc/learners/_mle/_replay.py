@@ -1,0 +1,205 @@
+"""Feed the stream to the loop, and now and then filter the window again for a Newton step.
+
+Old scores were taken at an old θ, and that is most of the error of a recursive estimate. When a
+replay happens depends on the rows alone, so how the stream is cut changes nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core._interrupts import uninterrupted
+from ovsmc._core._tables import entries
+from ovsmc.filter._loop import Loop
+from ovsmc.learners._mle._evidence import Evidence, Rows
+from ovsmc.learners._mle._window import Pass, Window
+from ovsmc.learners._newton import bounded_step, solve
+from ovsmc.learners._scan import scan
+from ovsmc.learners._space import Space
+
+FIRST = 32  # Observations before the first replay, unless there are many parameters.
+_SCAN_ROWS = 256  # A longer window is scanned only if none has been.
+_PRIOR, _RADIUS, _ONLINE_RADIUS = 2.0, 0.5, 0.03  # In units of each coordinate's reach.
+_TOLERANCE = 3.0  # A loss that noise may explain, in nats.
+_MOST_STEPS, _MOST_CREDIT = 12, 3  # Of one replay, and in windows.
+
+
+class Replayer:
+    """Stands in for the loop. Its records end with the standard errors, not the score.
+
+    Attributes:
+        arrays: All its state and the window's, by the names in a checkpoint.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        window: Window,
+        space: Space,
+        gain: tf.Variable,
+        params: Callable[[], dict[str, np.ndarray]],
+        columns: slice,
+    ) -> None:
+        """`gain` sets the steps between replays, and `columns` are the `params` in a record."""
+        self._loop, self._window, self._space, self._gain = loop, window, space, gain
+        self._params, self._columns, self.chunk = params, columns, loop.chunk
+        self._first = min(max(FIRST, 4 * space.size), window.size // 2)
+        self._most_credit = _MOST_CREDIT * max(window.size, 2048)
+        self._past = Evidence.none(space.size)
+        self._anchors = np.full((2, space.size), np.nan)  # The start, and the prior's centre.
+        # Rows and observations until the next replay; the rows that further passes may take.
+        self._due = np.array([window.size // 4, self._first, self._most_credit], np.int64)
+        self.errors = np.full(columns.stop - columns.start, np.nan)
+        self.report = np.zeros(2)  # The wild rows so far, and the nats that the last step promised.
+        self.arrays = {f"past/{k}": v for k, v in self._past._asdict().items()}
+        self.arrays |= {"anchors": self._anchors, "due": self._due}
+        self.arrays |= {"errors": self.errors, "report": self.report}
+        self.arrays |= {f"window/{k}": v for k, v in window.arrays.items()}
+
+    @property
+    def steps(self) -> int:
+        return self._loop.steps
+
+    @property
+    def observed(self) -> int:
+        return int(self._past.counts[0] + self._window.present.sum())
+
+    def advance(self, values: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """As the loop's."""
+        present = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+        pieces, done = [], 0
+        with uninterrupted():
+            self._replay_if_due()  # A second Ctrl-C may have cut one short.
+            while done < len(values):
+                enough = np.searchsorted(np.cumsum(present[done:]), self._due[1]) + 1
+                part = slice(done, min(done + min(enough, self._due[0]), len(values)))
+                rows = self._loop.advance(values[part], inputs[part])
+                taken = slice(done, done := done + len(rows))
+                self._window.add(values[taken], inputs[taken], present[taken], rows)
+                self._due += -len(rows), -present[taken].sum(), len(rows)
+                errors = np.broadcast_to(self.errors, (len(rows), len(self.errors)))
+                pieces.append(rows := np.hstack([rows[:, : -self._space.size], errors]))
+                if done < part.stop:
+                    break
+                if self._replay_if_due():
+                    rows[-1, self._columns] = list(entries(self._params()).values())
+                    rows[-1, -len(self.errors) :] = self.errors
+        return np.concatenate(pieces)
+
+    def _replay_if_due(self) -> bool:
+        if min(self._due[:2]) > 0:
+            return False
+        variables = self._loop.snapshot()
+        arrays = {name: array.copy() for name, array in self.arrays.items()}
+        try:
+            self._replay()
+        except BaseException:
+            self._loop.restore(variables)
+            for name, array in arrays.items():
+                self.arrays[name][...] = array
+            raise
+        return True
+
+    def _replay(self) -> None:
+        window, space, live = self._window, self._space, self._loop.position()
+        theta, observed = space.read(), self.observed
+        self._due[2] = min(self._due[2], self._most_credit)
+        self._gain.assign(tf.zeros_like(self._gain))
+        before, here = window.last_rows(), window.filter(theta)
+        if observed >= self._first and np.isfinite(here.rows.value):
+            here, before = self._scan(here, before)
+            here, before, step = self._climb(here, before)
+            theta = here.theta + step
+        space.write(theta)
+        known = self._past.plus(self._evidence(here, before, len(window)))
+        if window.leaving:
+            retired = self._evidence(here, before, window.leaving)
+            for total, more in zip(self._past, retired, strict=True):
+                total += more
+        window.accept(here)
+        # Go on from the new cloud, with the stream's own clock.
+        self._loop.move([*here.end[:-1], live[-1]] if np.isfinite(here.rows.value) else live)
+        self._due[:2] = window.size // 4, max(observed // 4, self._first - observed, 1)
+        if np.isfinite(self._anchors).all():
+            self._settle(theta, known)
+
+    def _scan(self, here: Pass, before: Rows) -> tuple[Pass, Rows]:
+        """Mend a start that is orders of magnitude off: at first, and while the score says so."""
+        window, count = self._window, self._window.present.sum()
+        if np.isnan(self._anchors).any():
+            self._anchors[:] = here.theta
+        elif len(window) > _SCAN_ROWS or self._promise(here, before) < count / 4:
+            return here, before
+        variables, least_gain = self._loop.snapshot(), 5 + 0.1 * count
+
+        def value(theta: np.ndarray) -> float:
+            found = window.filter(theta).rows.value
+            self._loop.restore(variables)  # What the proposal learned there would spoil it here.
+            return found
+
+        theta = scan(value, self._anchors[0], self._space.units, least_gain)
+        if np.array_equal(theta, here.theta) or value(theta) < here.rows.value + least_gain / 2:
+            return here, before
+        self._anchors[1] = theta
+        before = window.filter(theta).rows
+        return window.filter(theta), before
+
+    def _climb(self, here: Pass, before: Rows) -> tuple[Pass, Rows, np.ndarray]:
+        """Check long steps by another pass, as far as credit goes. Returns the last step too."""
+        window, stride, radius = self._window, 1.0, _RADIUS
+        for left in reversed(range(_MOST_STEPS)):
+            belief = self._belief(here, before)
+            score, limits = belief.score(here.theta), radius * self._space.reach(here.theta)
+            step = bounded_step(belief.curvature / stride, score, limits)
+            slope = score @ step
+            if slope < 2 + len(step) or self._due[2] < len(window) or not left:
+                break
+            self._due[2] -= len(window)
+            variables, there = self._loop.snapshot(), window.filter(here.theta + step)
+            outside = self._past.plus(self._prior(here.theta))
+            gained = outside.value(there.theta) - outside.value(here.theta)
+            if not gained + there.rows.value - here.rows.value > -_TOLERANCE:
+                self._loop.restore(variables)
+                stride, radius = min(stride, 1) / 4, radius / 2
+                continue
+            # The secant along the step says how long it should have been.
+            ahead = outside.score(there.theta) + there.rows.scores.sum(axis=0)
+            stride = min(stride / np.clip(1 - ahead @ step / slope, 1 / 3, 3), 30)
+            here, before = there, here.rows
+        self.report[1] = slope / 2
+        return here, before, bounded_step(belief.curvature / min(stride, 1), score, limits)
+
+    def _settle(self, theta: np.ndarray, known: Evidence) -> None:
+        """Set the steps until the next replay, and the standard errors."""
+        reach = self._space.reach(theta)
+        unit = np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), 1))
+        # The rows to come add up to a quarter to the curvature.
+        information = 1.125 * known.curvature + np.diag((_PRIOR * unit) ** -2.0)
+        scale = np.outer(*[np.sqrt(np.diag(information))] * 2)
+        inverse = np.linalg.inv(information / scale + 1e-8 * np.eye(len(unit))) / scale
+        self._gain.assign(np.vstack([inverse, _ONLINE_RADIUS * unit]))
+        covariance, weak = known.uncertainty(reach)
+        errors = self._space.standard_errors(covariance, ["weak" if w else None for w in weak])
+        self.errors[:], self.report[0] = list(entries(errors).values()), known.counts[1]
+
+    def _evidence(self, here: Pass, before: Rows, count: int) -> Evidence:
+        return Evidence.of(here.theta, here.rows, before, self._window.present, count)
+
+    def _prior(self, theta: np.ndarray) -> Evidence:
+        """It keeps constrained parameters off the plateaus at their bounds."""
+        precision = (_PRIOR * self._space.reach(theta)) ** -2.0
+        none = Evidence.none(len(theta))
+        return none._replace(slope=precision * self._anchors[1], curvature=np.diag(precision))
+
+    def _belief(self, here: Pass, before: Rows) -> Evidence:
+        recent = self._evidence(here, before, len(self._window))
+        return self._past.plus(recent).plus(self._prior(here.theta))
+
+    def _promise(self, here: Pass, before: Rows) -> float:
+        """The score's length in its own metric. It nears the number of rows far from the peak."""
+        recent = self._evidence(here, before, len(self._window))
+        score = recent.score(here.theta)
+        return score @ solve(recent.outer, score)
