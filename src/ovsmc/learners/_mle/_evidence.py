@@ -15,6 +15,10 @@ from scipy.linalg import eigh
 # in the log-densities' own spread. For a normal law these two are at 2.8 and 10 deviations.
 _UNUSUAL, _WILD = 4.0, 50.0
 _LEAST_SHARE = 0.25  # Of the outer product, as curvature: noise must not make a step long.
+# Where a model misfits, outer products overstate the curvature. Where it fits, this costs 3% in
+# the standard error.
+_DISCOUNT = 0.8
+_PASSES = 3  # About what a row's pooled score is worth.
 
 
 class Rows(NamedTuple):
@@ -47,6 +51,20 @@ class Rows(NamedTuple):
         roots = scores / np.sqrt(np.maximum(surprise / _UNUSUAL, 1))[:, None]
         return cls(float(value), scores, roots, surprise > _WILD)
 
+    def pooled(
+        self, scores: np.ndarray, worth: np.ndarray, move: np.ndarray
+    ) -> tuple[Rows, np.ndarray]:
+        """Average with `scores` that are worth so many passes, and were taken a `move` ago.
+
+        They are carried here along the curvature, and lose worth with the distance.
+        """
+        along = self.roots @ move
+        distance = along @ along / len(move)
+        worth = worth / (1 + worth * distance / 2) * (distance < 4)
+        carried = scores - _DISCOUNT * self.roots * along[:, None]
+        mean = self.scores + (carried - self.scores) * (worth / (worth + 1))[:, None]
+        return self._replace(scores=mean), worth + 1
+
 
 class Evidence(NamedTuple):
     """A quadratic in θ. Those of separate rows add up, field by field."""
@@ -66,7 +84,7 @@ class Evidence(NamedTuple):
         outer, cross = roots.T @ roots, (roots.T @ earlier + earlier.T @ roots) / 2
         shares, axes = _shares(cross, outer)
         dual = outer @ axes
-        curvature = dual * np.clip(shares, _LEAST_SHARE, 1) @ dual.T
+        curvature = _DISCOUNT * dual * np.clip(shares, _LEAST_SHARE, 1) @ dual.T
         slope = now.scores[:count].sum(axis=0) + curvature @ theta
         counts = np.array([present[:count].sum(), now.wild[:count].sum()], float)
         return cls(slope, curvature, outer, cross, counts)
@@ -88,12 +106,15 @@ class Evidence(NamedTuple):
         """The covariance of θ, and a mask of the coordinates that the rows do not determine."""
         shares, axes = _shares(self.cross, self.outer)
         least = min(4 / np.sqrt(self.counts[0]), 0.9)  # What noise alone may reach.
-        parts = axes**2 / np.clip(shares, least, 1)
+        signal = np.clip(shares, least, 1)
+        # The particles' noise adds to the data's.
+        spreads = (1 + (1 / signal - 1) / _PASSES) / signal
+        parts = axes**2 * spreads
         variance = parts.sum(axis=1)
         weak = parts[:, shares < least].sum(axis=1) > variance / 4
         # Beyond its reach, a constraint's map is too bent for a standard error to mean much.
         weak |= (variance > reach**2) | (np.diag(self.outer) == 0)
-        return axes / np.clip(shares, least, 1) @ axes.T, weak
+        return axes * spreads @ axes.T, weak
 
 
 def _shares(cross: np.ndarray, outer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

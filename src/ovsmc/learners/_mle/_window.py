@@ -34,6 +34,7 @@ class Pass(NamedTuple):
     theta: np.ndarray
     records: np.ndarray  # For each row, its log predictive density and its score.
     rows: Rows
+    worth: np.ndarray  # How many passes each row's score is worth.
     middle: list[np.ndarray]  # The filter after the rows that are about to leave,
     end: list[np.ndarray]  # and after all.
 
@@ -51,11 +52,13 @@ class Window:
         self._inputs = np.zeros((size, shapes.input_dim), dtype)
         self._present, self._ends = np.zeros((2, size), bool)
         self._records = np.zeros((size, 1 + space.size))  # Of the last pass over each row.
+        self._pooled, self._worth = np.zeros((size, space.size)), np.zeros(size)
+        self._theta = np.zeros(space.size)  # Where the pooled scores hold.
         self._counts = np.zeros(2, np.int64)  # The rows held, and all that were filtered again.
         self._oldest = [np.array(value) for value in loop.position()]
-        names = "values", "inputs", "present", "ends", "records"
+        names = "values", "inputs", "present", "ends", "records", "pooled", "worth"
         self._tables = {name: getattr(self, f"_{name}") for name in names}
-        self.arrays = self._tables | {"counts": self._counts}
+        self.arrays = self._tables | {"theta": self._theta, "counts": self._counts}
         self.arrays |= {f"filter/{i}": value for i, value in enumerate(self._oldest)}
 
     def __len__(self) -> int:
@@ -73,7 +76,7 @@ class Window:
     def add(self, values: np.ndarray, inputs: np.ndarray, present: Any, rows: np.ndarray) -> None:
         """`rows` are the loop's records of these observations."""
         room = slice(len(self), len(self) + len(rows))
-        new = values, inputs, present, False, self._kept(rows)
+        new = values, inputs, present, False, self._kept(rows), 0, 0
         for table, part in zip(self._tables.values(), new, strict=True):
             table[room] = part
         self._counts[0] = room.stop
@@ -95,12 +98,14 @@ class Window:
         self._filter(records, 0, self.leaving)
         middle = self._loop.position() if self.leaving else self._oldest
         self._filter(records, self.leaving, len(self))
-        return Pass(theta, records, self._rows(records), middle, self._loop.position())
+        earlier = self._pooled[: len(self)], self._worth[: len(self)], theta - self._theta
+        return Pass(theta, records, *self._rows(records).pooled(*earlier), middle, self._loop.position())
 
     def accept(self, chosen: Pass) -> None:
         """Keep what a pass found, and drop the rows that are leaving."""
         count, leaving = len(self), self.leaving
-        self._records[:count] = chosen.records
+        self._records[:count], self._theta[:] = chosen.records, chosen.theta
+        self._pooled[:count], self._worth[:count] = chosen.rows.scores, chosen.worth
         for table in self._tables.values():
             table[: count - leaving] = table[leaving:count]
             table[count - leaving :] = 0
