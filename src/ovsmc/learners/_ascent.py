@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import UsageError
+from ovsmc._modelling._component import constrained
 
 # A gradient this many times the recent root mean square is scaled down to a few times it. Left
 # alone, one such gradient would fill Adam's second moment and freeze it for 10⁴ steps or more.
@@ -89,7 +90,7 @@ class Ascent:
 
     def _move(self, values: Sequence[tf.Tensor], taken: tf.Tensor) -> None:
         for variable, new in zip(self.variables, values, strict=True):
-            variable.assign(tf.where(taken, new, variable))
+            variable.assign(tf.where(taken, constrained(variable, new), variable))
 
     def _guard_factor(self, norm: tf.Tensor, taken: tf.Tensor) -> tf.Tensor:
         count, mean_square, alert = tf.unstack(self._recent)

@@ -18,6 +18,7 @@ _LEAST_SHARE = 0.25  # Of the outer product, as curvature: noise must not make a
 # Where a model misfits, outer products overstate the curvature. Where it fits, this costs 3% in
 # the standard error.
 _DISCOUNT = 0.8
+_STIFF = 20
 _PASSES = 3  # About what a row's pooled score is worth.
 
 
@@ -102,13 +103,25 @@ class Evidence(NamedTuple):
     def score(self, theta: np.ndarray) -> np.ndarray:
         return self.slope - self.curvature @ theta
 
+    def units(self, theta: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """A long step: the reach, or else the value, or what a single row would notice."""
+        information = np.diag(self.outer)
+        noticed = np.sqrt(self.counts[0] / np.where(information > 0, information, self.counts[0]))
+        return np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), noticed))
+
+    def stiffened(self) -> np.ndarray:
+        """The curvature for a step. Where the score is all noise, it keeps θ from wandering."""
+        shares, axes = _shares(self.cross, self.outer)
+        dual, noise = self.outer @ axes, 2 / np.sqrt(self.counts[0])
+        return self.curvature + dual * (_STIFF * (shares < noise)) @ dual.T
+
     def uncertainty(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of θ, and a mask of the coordinates that the rows do not determine."""
         shares, axes = _shares(self.cross, self.outer)
         least = min(4 / np.sqrt(self.counts[0]), 0.9)  # What noise alone may reach.
         signal = np.clip(shares, least, 1)
         # The particles' noise adds to the data's.
-        spreads = (1 + (1 / signal - 1) / _PASSES) / signal
+        spreads = (1 + (shares >= least) * (1 / signal - 1) / _PASSES) / signal
         parts = axes**2 * spreads
         variance = parts.sum(axis=1)
         weak = parts[:, shares < least].sum(axis=1) > variance / 4

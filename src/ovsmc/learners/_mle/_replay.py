@@ -109,6 +109,9 @@ class Replayer:
         self._due[2] = min(self._due[2], self._most_credit)
         self._gain.assign(tf.zeros_like(self._gain))
         before, here = window.last_rows(), window.filter(theta)
+        if np.isinf(here.rows.value) and window.present.any() and np.isfinite(self._anchors).all():
+            # The steps since the last replay have left the model's domain.
+            here = window.filter(theta := window.last_theta)
         if observed >= self._first and np.isfinite(here.rows.value):
             here, before = self._scan(here, before)
             here, before, step = self._climb(here, before)
@@ -131,7 +134,7 @@ class Replayer:
         window, count = self._window, self._window.present.sum()
         if np.isnan(self._anchors).any():
             self._anchors[:] = here.theta
-        elif len(window) > _SCAN_ROWS or self._promise(here, before) < count / 4:
+        elif len(window) > _SCAN_ROWS or self._excess(here, before) < count / 4:
             return here, before
         variables, least_gain = self._loop.snapshot(), 5 + 0.1 * count
 
@@ -152,8 +155,9 @@ class Replayer:
         window, stride, radius = self._window, 1.0, _RADIUS
         for left in reversed(range(_MOST_STEPS)):
             belief = self._belief(here, before)
-            score, limits = belief.score(here.theta), radius * self._space.reach(here.theta)
-            step = bounded_step(belief.curvature / stride, score, limits)
+            score, curvature = belief.score(here.theta), belief.stiffened()
+            limits = radius * belief.units(here.theta, self._space.reach(here.theta))
+            step = bounded_step(curvature / stride, score, limits)
             slope = score @ step
             if slope < 2 + len(step) or self._due[2] < len(window) or not left:
                 break
@@ -170,14 +174,14 @@ class Replayer:
             stride = min(stride / np.clip(1 - ahead @ step / slope, 1 / 3, 3), 30)
             here, before = there, here.rows
         self.report[1] = slope / 2
-        return here, before, bounded_step(belief.curvature / min(stride, 1), score, limits)
+        return here, before, bounded_step(curvature / min(stride, 1), score, limits)
 
     def _settle(self, theta: np.ndarray, known: Evidence) -> None:
         """Set the steps until the next replay, and the standard errors."""
         reach = self._space.reach(theta)
-        unit = np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), 1))
+        unit = known.units(theta, reach)
         # The rows to come add up to a quarter to the curvature.
-        information = 1.125 * known.curvature + np.diag((_PRIOR * unit) ** -2.0)
+        information = 1.125 * known.stiffened() + np.diag((_PRIOR * unit) ** -2.0)
         scale = np.outer(*[np.sqrt(np.diag(information))] * 2)
         inverse = np.linalg.inv(information / scale + 1e-8 * np.eye(len(unit))) / scale
         self._gain.assign(np.vstack([inverse, _ONLINE_RADIUS * unit]))
@@ -198,8 +202,8 @@ class Replayer:
         recent = self._evidence(here, before, len(self._window))
         return self._past.plus(recent).plus(self._prior(here.theta))
 
-    def _promise(self, here: Pass, before: Rows) -> float:
-        """The score's length in its own metric. It nears the number of rows far from the peak."""
+    def _excess(self, here: Pass, before: Rows) -> float:
+        """The score's squared length, beyond chance. Far from the peak it nears the rows' count."""
         recent = self._evidence(here, before, len(self._window))
         score = recent.score(here.theta)
-        return score @ solve(recent.outer, score)
+        return score @ solve(recent.outer, score) - 2 * len(score)

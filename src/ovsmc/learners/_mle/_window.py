@@ -73,6 +73,11 @@ class Window:
         """The rows that must go, to make room for a quarter of the window."""
         return max(len(self) + self.size // 4 - self.size, 0)
 
+    @property
+    def last_theta(self) -> np.ndarray:
+        """Of the last pass that was accepted."""
+        return self._theta.copy()
+
     def add(self, values: np.ndarray, inputs: np.ndarray, present: Any, rows: np.ndarray) -> None:
         """`rows` are the loop's records of these observations."""
         room = slice(len(self), len(self) + len(rows))
