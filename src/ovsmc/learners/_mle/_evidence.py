@@ -103,11 +103,15 @@ class Evidence(NamedTuple):
     def score(self, theta: np.ndarray) -> np.ndarray:
         return self.slope - self.curvature @ theta
 
-    def units(self, theta: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """A long step: the reach, or else the value, or what a single row would notice."""
+    def units(self, theta: np.ndarray, reach: np.ndarray, *, checked: bool) -> np.ndarray:
+        """A long step: the reach, or else the value, or what a single row would notice.
+
+        The last is vast for a coordinate that hardly matters here, so it needs to be `checked`.
+        """
         information = np.diag(self.outer)
         noticed = np.sqrt(self.counts[0] / np.where(information > 0, information, self.counts[0]))
-        return np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), noticed))
+        free = np.maximum(np.abs(theta), noticed if checked else np.minimum(noticed, 1))
+        return np.where(np.isfinite(reach), reach, free)
 
     def stiffened(self) -> np.ndarray:
         """The curvature for a step. Where the score is all noise, it keeps θ from wandering."""

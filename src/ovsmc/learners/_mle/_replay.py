@@ -109,8 +109,8 @@ class Replayer:
         self._due[2] = min(self._due[2], self._most_credit)
         self._gain.assign(tf.zeros_like(self._gain))
         before, here = window.last_rows(), window.filter(theta)
-        if np.isinf(here.rows.value) and window.present.any() and np.isfinite(self._anchors).all():
-            # The steps since the last replay have left the model's domain.
+        if np.isfinite(self._anchors).all() and here.rows.value < before.value - len(window):
+            # The steps since the last replay have left the range where the model makes sense.
             here = window.filter(theta := window.last_theta)
         if observed >= self._first and np.isfinite(here.rows.value):
             here, before = self._scan(here, before)
@@ -156,10 +156,13 @@ class Replayer:
         for left in reversed(range(_MOST_STEPS)):
             belief = self._belief(here, before)
             score, curvature = belief.score(here.theta), belief.stiffened()
-            limits = radius * belief.units(here.theta, self._space.reach(here.theta))
-            step = bounded_step(curvature / stride, score, limits)
-            slope = score @ step
-            if slope < 2 + len(step) or self._due[2] < len(window) or not left:
+            reach = self._space.reach(here.theta)
+            long, safe = (belief.units(here.theta, reach, checked=c) for c in (True, False))
+            step = bounded_step(curvature / stride, score, radius * long)
+            damped = curvature / min(stride, 1) + np.diag(safe**-2.0)
+            last, slope = bounded_step(damped, score, radius * safe), score @ step
+            near = slope < 2 + len(step) and score @ last > slope / max(stride, 1) - 1
+            if near or self._due[2] < len(window) or not left:
                 break
             self._due[2] -= len(window)
             variables, there = self._loop.snapshot(), window.filter(here.theta + step)
@@ -174,14 +177,14 @@ class Replayer:
             stride = min(stride / np.clip(1 - ahead @ step / slope, 1 / 3, 3), 30)
             here, before = there, here.rows
         self.report[1] = slope / 2
-        return here, before, bounded_step(curvature / min(stride, 1), score, limits)
+        return here, before, last
 
     def _settle(self, theta: np.ndarray, known: Evidence) -> None:
         """Set the steps until the next replay, and the standard errors."""
         reach = self._space.reach(theta)
-        unit = known.units(theta, reach)
+        unit = known.units(theta, reach, checked=False)
         # The rows to come add up to a quarter to the curvature.
-        information = 1.125 * known.stiffened() + np.diag((_PRIOR * unit) ** -2.0)
+        information = 1.125 * known.stiffened() + np.diag(unit**-2.0)
         scale = np.outer(*[np.sqrt(np.diag(information))] * 2)
         inverse = np.linalg.inv(information / scale + 1e-8 * np.eye(len(unit))) / scale
         self._gain.assign(np.vstack([inverse, _ONLINE_RADIUS * unit]))
