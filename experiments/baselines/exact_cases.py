@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
-from baselines.quadrature import grid_filter
-from baselines.simulation import autoregression
 from scipy import optimize, special
 
 import ovsmc
+from baselines.quadrature import grid_filter
+from baselines.simulation import autoregression
 
 
 class Case(NamedTuple):

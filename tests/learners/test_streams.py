@@ -1,5 +1,8 @@
 import _thread
+import itertools
+import re
 import signal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,10 +16,13 @@ import ovsmc
 
 Y = ovsmc.data.euro_returns()[:2500].copy()
 Y.iloc[[0, 700, 701]] = np.nan
+NAMES = ["OVSMC", "RML", "OnlineMLE"]
 IMPOSSIBLE = 1e30  # Its square overflows, so every weight is zero.
 
 
-@pytest.fixture(scope="module", params=[ovsmc.OVSMC, ovsmc.RML])
+@pytest.fixture(
+    scope="module", params=[ovsmc.OVSMC, ovsmc.RML, partial(ovsmc.OnlineMLE, window=256)], ids=NAMES
+)
 def compiled(request):
     return request.param(ovsmc.models.StochasticVolatility(), num_particles=100, seed=3)
 
@@ -77,11 +83,14 @@ def test_dates_that_come_again_get_a_warning_unless_a_record_begins(learner):
 
 def test_a_missing_observation_teaches_nothing(learner):
     learner.run(Y[:50])
-    learned = [v for k, v in learner._variables().items() if not k.startswith("filter/")]
+    learned = [
+        v for k, v in learner._variables().items() if not k.startswith(("filter/", "replay/"))
+    ]
     before = [variable.numpy() for variable in learned]
     history = learner.run([np.nan] * 3)
     np.testing.assert_equal([variable.numpy() for variable in learned], before)
-    np.testing.assert_allclose(history.ess, 1, 1e-5)
+    resamples = learner._ess_threshold == 1
+    np.testing.assert_allclose(history.ess, 1 if resamples else history.ess[0], 1e-5)
     assert history.log_likelihood == 0
 
 
@@ -119,12 +128,16 @@ def interruptible():
 
 @pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_leaves_a_learner_that_goes_on_exactly(learner, whole, monkeypatch):
-    loop = learner._loop
-    call = loop._call
+    call, calls = learner._loop._call, itertools.count()
+
+    def interrupted(chunk):
+        rows = call(chunk)
+        if next(calls) == (50 if isinstance(learner, ovsmc.OnlineMLE) else 1):
+            _thread.interrupt_main()
+        return rows
+
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(
-            loop, "_call", lambda c: (call(c), loop.steps > 1500 and _thread.interrupt_main())[0]
-        )
+        patch.setattr(learner._loop, "_call", interrupted)
         learner.run(Y)
     assert 0 < learner.steps < len(Y)
     assert_same([caught.value.history, learner.run(Y[learner.steps :])], whole.to_frame())
@@ -134,7 +147,8 @@ def test_an_overflowing_gradient_is_skipped_counted_and_warned_of(learner):
     learner.run(Y[:20])
     with pytest.warns(RuntimeWarning, match="not finite"):
         assert learner.update(1e15).skipped_updates > 0
-    assert all(np.isfinite(v).all() for k, v in learner._variables().items() if "log_w" not in k)
+    named = learner._variables().items()
+    assert all(np.isfinite(v).all() for k, v in named if not re.search("log_w|^replay/", k))
     assert np.ptp(learner.run(Y[20:200]).params["beta"]) > 0.01
 
 

@@ -29,13 +29,16 @@ class Rows(NamedTuple):
     scores: np.ndarray  # [rows, size]
     roots: np.ndarray  # [rows, size]; their outer products are the curvature.
     wild: np.ndarray  # [rows], a mask
+    alerts: np.ndarray  # [rows]; for how many more rows the filter is not trusted.
 
     @classmethod
-    def of(cls, terms: np.ndarray, scores: np.ndarray, present: np.ndarray) -> Rows:
+    def of(cls, terms: np.ndarray, scores: np.ndarray, present: np.ndarray, alert: float) -> Rows:
         """`terms` are log predictive densities, -inf where no particle explained the row."""
         known = terms[present & np.isfinite(terms)]
         if not len(known):
-            return cls(-np.inf, np.zeros_like(scores), np.zeros_like(scores), present)
+            return cls(
+                -np.inf, np.zeros_like(scores), np.zeros_like(scores), present, 0.0 * present
+            )
         middle = np.median(known)
         spread = max(1.0, 1.48 * np.median(np.abs(known - middle)))
         surprise = np.where(present, (middle - terms) / spread, 0)
@@ -44,13 +47,13 @@ class Rows(NamedTuple):
         # A wild row throws the filter off for a while, so its excess only halves from row to row.
         excess = np.log2(np.clip(np.where(np.isfinite(surprise), surprise / _WILD, 0), 1, 1e12))
         clock = np.cumsum(present)
-        weights = 4.0 ** -(np.maximum.accumulate(excess + clock) - clock)
+        alerts = np.maximum.accumulate(np.maximum(excess + clock, alert)) - clock
         usable = present & np.isfinite(scores).all(axis=1)
-        scores = weights[:, None] * np.where(usable[:, None], scores, 0)
+        scores = 4.0 ** -alerts[:, None] * np.where(usable[:, None], scores, 0)
         # Far out, a row's true curvature grows with its surprise, and its outer product with the
         # square of it.
         roots = scores / np.sqrt(np.maximum(surprise / _UNUSUAL, 1))[:, None]
-        return cls(float(value), scores, roots, surprise > _WILD)
+        return cls(float(value), scores, roots, surprise > _WILD, alerts)
 
     def pooled(
         self, scores: np.ndarray, worth: np.ndarray, move: np.ndarray
@@ -92,7 +95,8 @@ class Evidence(NamedTuple):
 
     @classmethod
     def none(cls, size: int) -> Evidence:
-        return cls(np.zeros(size), *np.zeros((3, size, size)), np.zeros(2))
+        curvature, outer, cross = np.zeros((3, size, size))
+        return cls(np.zeros(size), curvature, outer, cross, np.zeros(2))
 
     def plus(self, other: Evidence) -> Evidence:
         return Evidence(*map(np.add, self, other))

@@ -54,11 +54,14 @@ class Window:
         self._records = np.zeros((size, 1 + space.size))  # Of the last pass over each row.
         self._pooled, self._worth = np.zeros((size, space.size)), np.zeros(size)
         self._theta = np.zeros(space.size)  # Where the pooled scores hold.
+        self._alert = np.zeros(())  # Left by a wild row that has gone.
         self._counts = np.zeros(2, np.int64)  # The rows held, and all that were filtered again.
         self._oldest = [np.array(value) for value in loop.position()]
         names = "values", "inputs", "present", "ends", "records", "pooled", "worth"
         self._tables = {name: getattr(self, f"_{name}") for name in names}
-        self.arrays = self._tables | {"theta": self._theta, "counts": self._counts}
+        self.arrays = self._tables | {
+            k: getattr(self, f"_{k}") for k in ("theta", "alert", "counts")
+        }
         self.arrays |= {f"filter/{i}": value for i, value in enumerate(self._oldest)}
 
     def __len__(self) -> int:
@@ -104,7 +107,9 @@ class Window:
         middle = self._loop.position() if self.leaving else self._oldest
         self._filter(records, self.leaving, len(self))
         earlier = self._pooled[: len(self)], self._worth[: len(self)], theta - self._theta
-        return Pass(theta, records, *self._rows(records).pooled(*earlier), middle, self._loop.position())
+        return Pass(
+            theta, records, *self._rows(records).pooled(*earlier), middle, self._loop.position()
+        )
 
     def accept(self, chosen: Pass) -> None:
         """Keep what a pass found, and drop the rows that are leaving."""
@@ -117,6 +122,8 @@ class Window:
         for held, value in zip(self._oldest, chosen.middle, strict=True):
             held[...] = value
         self._counts[0] -= leaving
+        if leaving:
+            self._alert[...] = chosen.rows.alerts[leaving - 1]
 
     def _filter(self, records: np.ndarray, start: int, stop: int) -> None:
         """A row that no particle explains at this θ is passed over as if it were missing."""
@@ -137,4 +144,4 @@ class Window:
         return np.hstack([rows[:, :1], rows[:, -self._space.size :]])
 
     def _rows(self, records: np.ndarray) -> Rows:
-        return Rows.of(records[:, 0], records[:, 1:], self.present)
+        return Rows.of(records[:, 0], records[:, 1:], self.present, float(self._alert))

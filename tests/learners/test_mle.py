@@ -1,0 +1,215 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow_probability as tfp
+from baselines import exact_cases
+from baselines.quadrature import volatility_filter
+
+import ovsmc
+from ovsmc.learners._mle._evidence import Evidence, Rows
+from ovsmc.models import LinearGaussian, StochasticVolatility
+
+USD = ovsmc.data.euro_returns().to_numpy()
+USD_MAXIMUM, USD_ERRORS = -5366.096, [0.0021, 0.0088, 0.034]  # By quadrature.
+
+
+def rewound(learner, seed=3):
+    learner.model.set_params(alpha=0.9, sigma=0.3, beta=1)
+    learner.reset(seed=seed)
+    return learner
+
+
+def make(**options):
+    options = {"num_particles": 100, "window": 256, "seed": 3} | options
+    return ovsmc.OnlineMLE(StochasticVolatility(), **options)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return make()
+
+
+@pytest.fixture(scope="module")
+def whole(small):
+    return rewound(small).run(USD[:700]).to_frame()
+
+
+@pytest.fixture
+def learner(small, whole):
+    return rewound(small)
+
+
+def test_a_checkpoint_goes_on_bit_for_bit_from_any_place_in_the_window(learner, whole, tmp_path):
+    for stop in (5, 32, 333):
+        rewound(learner).run(USD[:stop])
+        learner.save(tmp_path / "a")
+        rewound(learner, seed=9).run(USD[1000:1300])
+        learner.restore(tmp_path / "a")
+        np.testing.assert_array_equal(learner.run(USD[stop:700]).to_frame(), whole[stop:])
+    (later := make(seed=1)).restore(tmp_path / "a")
+    np.testing.assert_array_equal(later.run(USD[333:700]).to_frame(), whole[333:])
+    with pytest.raises(ovsmc.CheckpointError, match="window is 256"):
+        make(window=512).restore(tmp_path / "a")
+
+
+def test_what_it_keeps_does_not_grow(learner):
+    def size():
+        return sum(variable.numpy().nbytes for variable in learner._variables().values())
+
+    learner.run(USD[:1])
+    first = size()
+    learner.run(USD[1:700])
+    assert size() == first
+    assert len(learner._window) <= 256
+
+
+def test_the_history_ends_on_what_the_learner_reports_at_a_replay_too(learner, whole):
+    assert np.isnan(list(make().standard_errors().values())).all()
+    for stop in (10, 32, 700):
+        history = learner.run(USD[learner.steps : stop])
+        np.testing.assert_equal(
+            {k: v[-1] for k, v in history.params.items()}, learner.model.params()
+        )
+        errors = {k: v[-1] for k, v in history.standard_errors.items()}
+        np.testing.assert_equal(errors, learner.standard_errors())
+    assert np.isnan(whole["beta.se"][:31]).all()
+    assert errors["beta"] > 0
+    assert f"{errors['beta']:.3g}" in learner.summary()
+    assert "700 observations" in learner.summary()
+
+
+def test_a_replay_that_is_cut_short_is_undone_and_done_again(learner, whole, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    learner.run(USD[:300])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(learner._replayer, "_settle", interrupt)
+        learner.run(USD[300:700])
+    stop = learner.steps
+    assert 300 < stop < 700
+    np.testing.assert_array_equal(learner.run(USD[stop:700]).to_frame(), whole[stop:])
+
+
+def test_a_gap_longer_than_the_window_neither_stops_nor_moves_it(learner):
+    learner.run(np.full(300, np.nan))
+    assert learner.model.params() == pytest.approx({"alpha": 0.9, "sigma": 0.3, "beta": 1})
+    learner.run(np.append(USD[:400], np.full(300, np.nan)))
+    before = learner.model.params()
+    learner.run(np.full(300, np.nan))
+    assert learner.model.params() == before
+    assert np.ptp(learner.run(USD[400:500]).params["beta"]) > 0
+    assert "500 observations and 900 missing" in learner.summary()
+
+
+class Regression(ovsmc.StateSpaceModel):
+    """Each record has a level of its own, which hardly moves."""
+
+    def __init__(self):
+        super().__init__()
+        self.slope, self.unused = ovsmc.Parameter(0.0), ovsmc.Parameter(2.0)
+
+    def initial(self):
+        return tfp.distributions.Normal(0.0, 1.0)
+
+    def transition(self, x):
+        return tfp.distributions.Normal(x, 0.1)
+
+    def emission(self, x, inputs):
+        return tfp.distributions.Normal(x + self.slope * inputs[0] + 0 * self.unused, 1.0)
+
+
+def test_records_and_inputs_are_replayed_as_they_came_and_match_least_squares():
+    rng, steps = np.random.default_rng(0), np.arange(5)
+    covariance = 1 + 0.01 * np.minimum.outer(steps, steps) + np.eye(5)
+    z = rng.normal(size=(60, 1)) + rng.normal(size=(60, 5))
+    y = 7 * z + rng.multivariate_normal(np.zeros(5), covariance, 60)
+    weighted = z @ np.linalg.inv(covariance)
+    exact, error = (weighted * y).sum() / (weighted * z).sum(), (weighted * z).sum() ** -0.5
+
+    learner = ovsmc.OnlineMLE(Regression(), ovsmc.proposals.Bootstrap(), window=128, seed=0)
+    for record, inputs in zip(y, z, strict=True):
+        learner.run(record, inputs=inputs)
+        learner.restart()
+    # Half a standard error is an eighth of a nat.
+    assert learner.model.params() == pytest.approx({"slope": exact, "unused": 2}, abs=error / 2)
+    # 300 squared scores give their mean to 12%, and its root to 6%.
+    assert learner.standard_errors()["slope"] == pytest.approx(error, rel=0.25)
+    assert np.isnan(learner.standard_errors()["unused"])
+
+
+def test_a_network_is_refused_at_once():
+    model = StochasticVolatility()
+    model.network = keras.layers.Dense(100)
+    model.network.build((None, 10))
+    with pytest.raises(ValueError, match=r"1,103\. Use OVSMC"):
+        ovsmc.OnlineMLE(model)
+
+
+def test_two_passes_part_the_information_from_the_noise():
+    rng, count = np.random.default_rng(0), 20_000
+    signal, present = rng.normal(size=(count, 2)) * [2, 0], np.ones(count, bool)
+    first, second = (
+        Rows.of(np.zeros(count), signal + rng.normal(size=(count, 2)), present, 0) for _ in "ab"
+    )
+    evidence = Evidence.of(np.zeros(2), first, second, present, count)
+    covariance, weak = evidence.uncertainty(np.full(2, np.inf))
+    assert weak.tolist() == [False, True]
+    # An information of 4 a row, and a third of the noise's variance of 1. The error is 1.1%.
+    assert covariance[0, 0] * count == pytest.approx((4 + 1 / 3) / 16, rel=0.05)
+
+
+def test_a_wild_row_and_its_aftershocks_leave_no_trace():
+    terms, scores, present = np.full(200, -1.0), np.ones((200, 1)), np.ones(200, bool)
+    terms[50], scores[50], scores[51] = -1e12, 1e12, 1e9
+    rows = Rows.of(terms, scores, present, 0)
+    assert np.abs(rows.scores).max() <= 1
+    assert (rows.wild.sum(), rows.scores[:50].min(), rows.scores[100:].min()) == (1, 1, 1)
+    later = Rows.of(terms[51:], scores[51:], present[51:], rows.alerts[50])
+    np.testing.assert_allclose(later.scores, rows.scores[51:])
+
+
+@pytest.fixture(scope="module")
+def default():
+    return ovsmc.OnlineMLE(StochasticVolatility())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("unit", "rows", "value", "most"),
+    [
+        (1, [], 0, 10),
+        (0.01, [], 0, 15),
+        (100, [], 0, 15),
+        (1, [2000], 1e6, 15),
+        (1, range(3000, 3500), np.nan, 15),
+    ],
+    ids=["clean", "fractions", "times 100", "wild", "gap"],
+)
+def test_one_pass_over_real_returns_ends_near_the_maximum(default, unit, rows, value, most):
+    y = USD * unit
+    y[list(rows)] = value
+    rewound(default, seed=0).run(y)
+    estimate = np.array(list(default.model.params().values())) / [1, 1, unit]
+    assert USD_MAXIMUM - volatility_filter(USD, *estimate)[0] < most
+    ratios = np.array(list(default.standard_errors().values())) / [1, 1, unit] / USD_ERRORS
+    assert np.abs(np.log2(ratios)).max() < 1
+    assert ("far outside the model: 1 of" in default.summary()) == (value == 1e6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["local_level", "counts"])
+def test_one_pass_over_a_simulated_record_ends_near_the_maximum(name):
+    case = getattr(exact_cases, name)(3000, np.random.default_rng(0))
+    ovsmc.OnlineMLE(case.model, seed=0).run(case.y, inputs=case.inputs)
+    assert case.nats_short(case.flatten(case.model.params())) < 3
+
+
+@pytest.mark.slow
+def test_two_parameters_that_only_act_as_a_product_get_nan_and_spare_the_others():
+    case = exact_cases.noisy_autoregression(2000, np.random.default_rng(0))
+    model = LinearGaussian(0.3, 1, 1, 1, learn=("A", "B", "Su", "Sv"))
+    (learner := ovsmc.OnlineMLE(model, seed=0)).run(case.y)
+    A, B, Su, Sv = model.params().values()
+    assert case.nats_short(np.array([A, abs(B) * Su, Sv])) < 3
+    assert np.isnan(list(learner.standard_errors().values())).tolist() == [False, True, True, False]
