@@ -55,8 +55,9 @@ def test_fit_adds_a_dated_forecast_and_draws_the_residuals(command, figures, mon
     assert float(first[names.index("1%")]) == pytest.approx(forecast["1%[JPY]"][0], abs=0.5)
 
 
+@pytest.mark.slow
 def test_the_demo_sets_the_streaming_estimate_beside_the_fitted_one(command, figures, monkeypatch):
-    # The exact maximum stands in for a fit, which would take a minute.
+    # The exact maximum stands in for the fit.
     best = SimpleNamespace(
         params={"alpha": 0.99265, "sigma": 0.07864, "beta": 0.52796},
         standard_errors={"alpha": 0.0021, "sigma": 0.0088, "beta": 0.034},
@@ -65,13 +66,13 @@ def test_the_demo_sets_the_streaming_estimate_beside_the_fitted_one(command, fig
     monkeypatch.setattr(ovsmc, "fit", lambda *a, **k: best)
     out = command("demo").out
     rows = {cells[0]: cells[1:] for cells in map(str.split, out.splitlines()) if cells}
-    assert rows["sigma"][1:] == ["0.0786", "0.0088"]
-    assert -5366 - 250 < float(rows["log-likelihood"][0]) < float(rows["log-likelihood"][1])
-    assert "OVSMC is biased on real data" in out
+    assert rows["sigma"][2:] == ["0.0786", "0.0088"]
+    for name, error in best.standard_errors.items():
+        assert float(rows[name][0]) == pytest.approx(best.params[name], abs=3 * error)
 
     returns, volatility, _, sigma, _, _ = figures[0].axes
     assert returns.lines[0].get_ydata().min() == ovsmc.data.euro_returns().min()
     days, levels = volatility.lines[0].get_data()
     assert np.datetime64("2008-10") < days[levels.argmax()] < np.datetime64("2009-04")
-    assert [f"{line.get_ydata()[-1]:.4f}" for line in sigma.lines] == rows["sigma"][:2]
+    assert [f"{line.get_ydata()[-1]:.4f}" for line in sigma.lines] == rows["sigma"][::2]
     assert Path("ovsmc-demo/demo.png").read_bytes().startswith(b"\x89PNG")

@@ -62,6 +62,40 @@ def test_learning_from_a_file_reports_its_returns_and_their_scale(whole):
     assert whole["log_likelihood"] / 397 == pytest.approx(-2.11, abs=0.1)  # That of N(0, 2²).
 
 
+def test_standard_errors_come_with_the_default_method_and_after_the_other_columns(command, whole):
+    table, errors = read_exactly("whole-out.csv"), whole["standard_errors"]
+    assert list(table)[-4:] == ["log_predictive", "alpha.se", "sigma.se", "beta.se"]
+    assert (whole["method"], errors["beta"]) == ("mle", table["beta.se"].iloc[-1])
+    # The volatility is constant, so beta is known about as well as a standard deviation.
+    assert 1 / 2 < errors["beta"] / (2 / np.sqrt(2 * 397)) < 2
+    assert f"± {errors['beta']:.3g}" in command(f"learn whole.csv {SV}").out
+
+
+def test_a_checkpoint_goes_on_with_the_method_that_it_was_saved_with(command, prices):
+    write(prices[:151])
+    command(f"learn prices.csv {SV} --method ovsmc --checkpoint state")
+    write(prices)
+    resumed = command(f"learn prices.csv {SV} --checkpoint state --json").json
+    assert (resumed["method"], resumed["standard_errors"]) == ("ovsmc", None)
+    assert resumed == command(f"learn prices.csv {SV} --method ovsmc --json").json
+
+
+@pytest.mark.parametrize(
+    ("rate", "cause"),
+    [("3.0, trainable=False", "no trainable parameter"), ("[3.0] * 201", "at most 200 parameters")],
+)
+def test_a_model_that_the_default_cannot_take_runs_with_ovsmc_and_a_note(command, rate, cause):
+    text = COUNTS.replace('3.0, "positive", trainable=False', rate)
+    Path("counts.py").write_text(text.replace("self.rate + 0", "self.rate[None][..., :1] + 0"))
+    line = "learn - --model counts.py:Counts --particles 20 --json"
+    assert cause in command(f"{line} --method mle", "2\n", status=2).err
+    result = command(f"{line} --checkpoint state", "2\n0\n")
+    assert cause in result.err and "It runs with --method ovsmc" in result.err
+    assert result.json["method"] == "ovsmc"
+    with np.load("state") as arrays:
+        assert json.loads(arrays["header"].tobytes())["extra"]["options"]["method"] == "ovsmc"
+
+
 def test_a_growing_file_gives_the_same_bits_and_rows_as_one_run(command, prices, whole, figures):
     line = f"learn prices.csv {SV} --json --out out.csv --checkpoint state"
     for rows in (2, 30, 150, 250, 400):
@@ -86,7 +120,7 @@ def test_a_pipe_cut_anywhere_gives_the_same_bits_as_the_file(command, prices, wh
         piece = "".join(prices[:1] + prices[start:stop])
         lines += command(f"learn - {SV} --checkpoint state", piece).out.splitlines()[1:]
     assert len(lines) == 399
-    assert lines[110:] == Path("whole-out.csv").read_text().splitlines()[111:]
+    assert lines[35:] == Path("whole-out.csv").read_text().splitlines()[36:]
     assert command(f"learn whole.csv {SV} --json --checkpoint state").json == whole
 
 
@@ -124,7 +158,7 @@ def test_a_checkpoint_refuses_what_does_not_continue_it_and_stays_as_it_was(comm
         f"edited.csv {SV}": "The first 200 rows of edited.csv differ",
         f"short.csv {SV}": "has only 99 rows, fewer than the 200",
         f"prices.csv {SV} --seed 1": "made with --seed 0, but this command has --seed 1",
-        f"prices.csv {SV} --method rml": "made with --method ovsmc",
+        f"prices.csv {SV} --method rml": "made with --method mle",
         f"prices.csv {SV} --demean": "made with no --demean",
         "prices.csv --model ar1": "made with --model sv",
         f"- {SV}": "begins at 2020-01-01, but the checkpoint state has reached 2020-07-18",
@@ -147,7 +181,7 @@ def test_a_ledger_has_these_fields(command, prices):
         *("skipped_observations", "skipped_updates", "guarded_updates"),
     }
     assert ledger == {
-        "options": {"model": "sv", "column": [], "method": "ovsmc", "particles": 200, "seed": 0}
+        "options": {"model": "sv", "column": [], "method": "mle", "particles": 200, "seed": 0}
         | {"log_returns": True, "demean": False}
         | {"time": [], "time_format": None, "na_values": [], "where": [], "header_row": None},
         "mean": None,
@@ -222,7 +256,7 @@ def test_ar1_learns_columns_of_any_level_and_unit_and_keeps_their_names_as_text(
     level, unit = np.array([1e9, -0.003]), np.array([1, 1e-4])
     y = level + unit * (x + rng.normal(size=x.shape))
     pd.DataFrame(y, columns=["=1+1", "$x$"]).to_csv("two.csv", index=False)
-    line = "learn two.csv --model ar1 --column =1+1 --column $x$ --particles 500"
+    line = "learn two.csv --model ar1 --column =1+1 --column $x$ --particles 500 --method ovsmc"
     params = command(f"{line} --json --out out.csv --plot figure.svg").json["params"]
     np.testing.assert_allclose(params["A"], 0.8, atol=0.1)
     np.testing.assert_allclose((params["mu"] - level) / unit, 0, atol=0.5)

@@ -85,7 +85,8 @@ def test_a_checkpoint_of_the_release_resumes(command):
     text = (RELEASED / "v1-prices.csv").read_text()
     Path("prices.csv").write_text(text)
     then, now = json.loads((RELEASED / "v1-learn.json").read_text()), command(GROWING).json
-    assert now == then | {"params": pytest.approx(then["params"], rel=1e-6)}
+    added = {"method": "ovsmc", "standard_errors": None}
+    assert now == then | added | {"params": pytest.approx(then["params"], rel=1e-6)}
     assert "made with no --time" in command(f"{GROWING} --time Date", status=2).err
 
     Path("prices.csv").write_text(text + "2020-06-01,40\n")

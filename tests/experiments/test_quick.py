@@ -50,6 +50,17 @@ def test_linear_gaussian(quick):
     assert numbers["ess"]["bootstrap"] < numbers["ess"]["locally optimal"]
 
 
+def test_one_pass(quick):
+    numbers = quick("one_pass")
+    assert max(row["max"] for row in numbers["table"]) < 15
+    assert numbers["records"] == 2
+
+
+def test_long_pass(quick):
+    run = quick("long_pass")["100"]
+    assert run["gap"][-1] < 4.5 * run["error"][-1] < 0.3
+
+
 def test_batch_elbo(quick):
     numbers = quick("batch_elbo")
     for kind in ("sparse", "dense"):

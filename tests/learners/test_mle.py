@@ -194,7 +194,7 @@ def test_one_pass_over_real_returns_ends_near_the_maximum(default, unit, rows, v
     assert USD_MAXIMUM - volatility_filter(USD, *estimate)[0] < most
     ratios = np.array(list(default.standard_errors().values())) / [1, 1, unit] / USD_ERRORS
     assert np.abs(np.log2(ratios)).max() < 1
-    assert ("far outside the model: 1 of" in default.summary()) == (value == 1e6)
+    assert ("they count less: 1." in default.summary()) == (value == 1e6)
 
 
 @pytest.mark.slow

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, NoReturn
 
 from ovsmc import __version__
 
+METHODS = {"mle": "OnlineMLE", "rml": "RML", "ovsmc": "OVSMC"}
+
 
 class ModelChoice(NamedTuple):
     """A built-in model's name, or the name of a class and its file."""
@@ -75,9 +77,9 @@ def _add_model(parser: argparse.ArgumentParser, particles: int | None) -> None:
 def _add_stream(add: Callable[..., Any]) -> None:
     add(
         "--method",
-        choices=("ovsmc", "rml"),
-        default="ovsmc",
-        help="ovsmc (default) is the faster; rml avoids its bias on real data",
+        choices=METHODS,
+        help="mle (default) gives the maximum-likelihood estimate and standard errors; rml tracks "
+        "drifting parameters; ovsmc takes large models. A checkpoint goes on with its own",
     )
     add(
         "--checkpoint",

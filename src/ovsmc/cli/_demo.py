@@ -21,31 +21,30 @@ def run(args: Namespace, stdout: TextIO) -> int:
 
     y = ovsmc.data.euro_returns("USD")
     title = f"EUR/USD, {y.index[0]:%Y} to {y.index[-1]:%Y}: stochastic volatility"
-    say(f"Streaming {len(y):,} daily returns through OVSMC, once each. It compiles first.")
+    say(f"Streaming {len(y):,} daily returns through OnlineMLE, in one pass.")
     streamed = ovsmc.models.StochasticVolatility()
-    history = ovsmc.OVSMC(streamed, num_particles=1000, seed=0).run(y)
-    say("Fitting the same model by maximum likelihood, which passes over the series many times.")
+    learner = ovsmc.OnlineMLE(streamed, seed=0)
+    history = learner.run(y)
+    say("Fitting the same model to the whole series at once.")
     fitted = ovsmc.fit(ovsmc.models.StochasticVolatility(), y, seed=0)
 
     from ovsmc.results._drawing import reports
 
     data = reports.Data.of(y.to_frame("EUR/USD"), "log return, %")
     figure = reports.learning_figure(
-        f"{title}, learned by OVSMC", data, history._track(), True, fitted.params
+        f"{title}, learned in one pass", data, history._track(), True, fitted.params
     )
     reports.save(figure, path)
 
-    columns = streamed.params(), fitted.params, fitted.standard_errors
+    columns = streamed.params(), learner.standard_errors(), fitted.params, fitted.standard_errors
     rows = [
-        ["", "streaming", "fitted", "std. error"],
+        ["", "one pass", "std. error", "batch fit", "std. error"],
         *([name, *(f"{column[name]:.4f}" for column in columns)] for name in columns[0]),
-        ["log-likelihood", f"{history.log_likelihood:.1f}", f"{fitted.log_likelihood:.1f}", ""],
     ]
     print(
         f"{title} (rates: European Central Bank)\n\n{as_table(rows)}\n\n"
-        "OVSMC is biased on real data, which no model describes exactly: more passes would not\n"
-        "close this gap. To stream without that bias use 'ovsmc learn --method rml', and for an\n"
-        f"estimate to publish use 'ovsmc fit'.\n\nFigure: {path}",
+        "For a series of your own: 'ovsmc learn FILE --model sv', or 'ovsmc fit'.\n"
+        f"Figure: {path}",
         file=stdout,
     )
     return 0

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ovsmc._core._tables import unflatten
 from ovsmc._modelling._bounds import parameter_bounds
+from ovsmc.cli._arguments import METHODS
 from ovsmc.cli._report import constants_of
 from ovsmc.cli._sketch import Sketch
 from ovsmc.results._drawing import reports
@@ -30,7 +31,7 @@ def plot_learning(
     else:
         index = _from_labels(labels) if labels[-1] else pd.Index(steps, name="step")
     track = _track(args, index, results, model)
-    title = f"{source}: {args.model.name}, learned by {args.method.upper()}"
+    title = f"{source}: {args.model.name}, learned by {METHODS[args.method]}"
     data = reports.Data(names, low, high, _unit(args))
     reports.save(reports.learning_figure(title, data, track, _has_volatility(args)), args.plot)
 
@@ -59,7 +60,7 @@ def _track(args: Namespace, index: pd.Index, results: np.ndarray, model: Any) ->
     shapes = dict.fromkeys(constants_of(args.model), ()) | model._parameter_shapes()
     learned = model._learned()
     params, ends = unflatten(results, shapes), {}
-    if args.method not in ("ovsmc", "rml"):  # It gives standard errors.
+    if args.method == "mle":  # It gives standard errors.
         count = sum(math.prod(shapes[name]) for name in learned)
         results, errors = np.hsplit(results, [results.shape[1] - count])
         bounds = parameter_bounds(model)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._tables import entries
+from ovsmc.cli._arguments import METHODS
 from ovsmc.cli._checks import check_command
 from ovsmc.cli._console import say
 from ovsmc.cli._input import OpenLine, note_if_rounded, read_file, read_growing_file, transform
@@ -134,15 +135,25 @@ def _report(learning: Learning, args: Namespace, stdout: TextIO | None) -> None:
     if skipped := totals.skipped_updates:
         say(f"Warning: Left out {counted(skipped, 'update')} whose gradient was not finite.")
     if args.method == "ovsmc" and args.model in (("ar1", None), ("local-level", None)):
-        say("Note: OVSMC cannot tell Su from Sv, which add up. --method rml can.")
+        say("Note: OVSMC cannot tell Su from Sv, which add up. --method mle can.")
+    errors = learning.learner.standard_errors() if args.method == "mle" else None
+    for doubt in learning.learner._doubts() if errors else []:
+        say(f"Warning: {doubt}")
     if args.json:
-        print(as_json(vars(totals) | {"params": constants_of(args.model) | params}), file=stdout)
+        constants = constants_of(args.model)
+        result = vars(totals) | {"params": constants | params, "method": args.method}
+        result["standard_errors"] = errors and dict.fromkeys(constants) | errors
+        print(as_json(result), file=stdout)
         return
-    rows = [(name, f"{value:.6g}") for name, value in entries(params).items()]
+    rows = [[name, f"{value:.6g}"] for name, value in entries(params).items()]
+    rows.append(["log-likelihood", f"{totals.log_likelihood:.2f}"])
+    if errors:
+        cells = [f"± {error:.3g}" if error > 0 else "" for error in entries(errors).values()]
+        rows = [[*row, cell] for row, cell in zip(rows, [*cells, ""], strict=True)]
     text = (
         f"{args.model.name} after {counted(totals.observations, 'observation')} "
-        f"({totals.missing:,} missing), learned by {args.method.upper()}\n"
-        + as_table([*rows, ("log-likelihood", f"{totals.log_likelihood:.2f}")])
+        f"({totals.missing:,} missing), learned by {METHODS[args.method]}"
+        f"{', ± one standard error' * bool(errors)}\n{as_table(rows)}"
     )
     if stdout:
         print(text, file=stdout)

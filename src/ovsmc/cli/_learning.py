@@ -16,10 +16,12 @@ from typing import Any
 import numpy as np
 
 import ovsmc
-from ovsmc._core._errors import FilterError
+from ovsmc._core._errors import FilterError, UsageError
+from ovsmc.cli._arguments import METHODS
 from ovsmc.cli._ledger import Ledger, Totals
 from ovsmc.cli._outputs import Outputs
 from ovsmc.cli._start import check_variation, opening_length, starting_values
+from ovsmc.data._reader.messages import note
 
 _LEAST_BYTES_PER_PARTICLE = 80
 
@@ -30,13 +32,17 @@ class Learning:
     def __init__(self, args: Namespace, outputs: Outputs) -> None:
         self._args, self._outputs = args, outputs
         self.learner: Any = None
+        resuming = args.checkpoint and args.checkpoint.exists()
+        # Only a user's model can be one that the default method does not take.
+        self._may_fall_back = bool(args.model.path and not (args.method or resuming))
+        args.method = args.method or (None if resuming else "mle")
         self.ledger = Ledger.new(args)
         # Rows to learn between two looks at the clock and the signals: a fraction of a second.
         self.batch = int(np.clip(2**21 // args.particles, 1, 1024))
         self._saved_at = time.monotonic()
         self._saving = bool(args.checkpoint)
         self._unsaved = False  # Also false while the learner, the ledger and --out disagree.
-        if args.checkpoint and args.checkpoint.exists():
+        if resuming:
             self._restore()
         elif args.model.path:
             self._build()
@@ -45,7 +51,7 @@ class Learning:
         """Take the starting values from the opening of `y`, which is all the series known yet."""
         from ovsmc.cli._models import dtype_for, set_start
 
-        ledger, length = self.ledger, opening_length(y)
+        ledger, length = self.ledger, opening_length(y, self._args.method)
         if length:
             check_variation(y[:length], self._outputs.names, f" in its first {length:,} rows")
         start = starting_values(self._args.model.name, y[:length])
@@ -80,7 +86,7 @@ class Learning:
             ledger.totals.add(y[:done], history)
             if ledger.opening is not None:
                 opening = np.vstack([ledger.opening, y[:done]])
-                ledger.opening = None if opening_length(opening) else opening
+                ledger.opening = None if opening_length(opening, self._args.method) else opening
             block = self._outputs.keep(first, labels and labels[:done], y[:done], history)
             self._unsaved = True
             self._outputs.echo(block)
@@ -118,18 +124,38 @@ class Learning:
     def _run(self, y: np.ndarray, on_error: str) -> Any:
         # A value past the dtype's range is one more that no particle can explain.
         top = self.learner.model.dtype.max
-        return self.learner.run(y.clip(-top, top), progress=False, on_error=on_error)
+        try:
+            return self.learner.run(y.clip(-top, top), progress=False, on_error=on_error)
+        except UsageError as refusal:
+            self._fall_back(self.learner.model, refusal)
+            return self._run(y, on_error)
 
     def _build(self) -> None:
         from ovsmc.cli._models import make_model
 
         # The summary gives their total, in place of a warning for each batch.
         warnings.filterwarnings("ignore", r"\d+ updates were skipped")
-        args, method = self._args, getattr(ovsmc, self._args.method.upper())
+        args = self._args
         model = make_model(args.model, self.ledger.start)
         # TensorFlow may abort when an allocation fails. NumPy raises, so it tries first.
         np.empty(min(args.particles, 10**8) * _LEAST_BYTES_PER_PARTICLE, np.uint8)
-        self.learner = method(model, num_particles=args.particles, seed=args.seed)
+        try:
+            self._make_learner(model)
+        except UsageError as refusal:
+            self._fall_back(model, refusal)
+
+    def _make_learner(self, model: Any) -> None:
+        method = getattr(ovsmc, METHODS[self._args.method])
+        self.learner = method(model, num_particles=self._args.particles, seed=self._args.seed)
+
+    def _fall_back(self, model: Any, refusal: UsageError) -> None:
+        cause, advised, _ = str(refusal).partition(" Use OVSMC")
+        if not (self._may_fall_back and advised):
+            raise refusal
+        self._may_fall_back = False
+        self._args.method = self.ledger.options["method"] = "ovsmc"
+        self._make_learner(model)
+        note(f"{cause} It runs with --method ovsmc, which gives no standard errors.")
 
     def _restore(self) -> None:
         from ovsmc.learners import _checkpoint

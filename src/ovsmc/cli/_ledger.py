@@ -79,6 +79,7 @@ class Ledger:
                 "Restore it in Python, or name another file."
             ) from None
         ledger.options = _DEFAULTS | ledger.options
+        args.method = args.method or ledger.options["method"]
         for name, now in _options(args).items():
             then = ledger.options[name]
             # The only numeric column may be named in one run and not in another.

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
 
+from ovsmc._core import _cache
 from ovsmc.cli._arguments import parse
 from ovsmc.cli._console import explain, lacks_memory, quiet, say
 
@@ -14,6 +15,7 @@ from ovsmc.cli._console import explain, lacks_memory, quiet, say
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line with these arguments, or the process's own. Returns the exit status."""
     args, stdout = parse(argv), sys.stdout
+    _cache.start(default="1")
     debug = bool(os.environ.get("OVSMC_DEBUG"))
     # A print in a user's model must not end up among the results.
     with quiet(not debug), redirect_stdout(sys.stderr):

@@ -14,15 +14,17 @@ from ovsmc.data._reader.messages import quote
 Start = dict[str, list[float]]  # One number for each column, under each name.
 
 # A learner starts from the opening of its series: the rows up to each column's 100th change.
-_CHANGES, _MOST_ROWS = 100, 10_000
+# OnlineMLE mends a rough start itself, and from its 32nd row on it is costly to run anew.
+_CHANGES, _MLE_CHANGES, _MOST_ROWS = 100, 30, 10_000
 _MEDIAN_TO_STD = 1.4826
 
 
-def opening_length(values: np.ndarray) -> int | None:
+def opening_length(values: np.ndarray, method: str = "ovsmc") -> int | None:
     """The number of rows in the opening of `[steps, columns]`, or `None` while it goes on."""
+    changes = _MLE_CHANGES if method == "mle" else _CHANGES
     places = [_changes(column) for column in values[:_MOST_ROWS].T]
-    if all(len(rows) > _CHANGES for rows in places):
-        return max(int(rows[_CHANGES]) for rows in places) + 1
+    if all(len(rows) > changes for rows in places):
+        return max(int(rows[changes]) for rows in places) + 1
     return _MOST_ROWS if len(values) >= _MOST_ROWS else None
 
 

@@ -147,7 +147,9 @@ class OnlineMLE(_OnlineLearner):
             return []
         (wild, promised), doubts = self._replayer.report, []
         if wild:
-            doubts.append(f"Given less weight, as far outside the model: {wild:,.0f} of them.")
+            doubts.append(
+                f"Observations so far outside the model that they count less: {wild:,.0f}."
+            )
         if promised > 10 + 2 * len(self._replayer.errors):
             doubts.append("The estimate is still moving fast. The parameters may not be constant.")
         return doubts
