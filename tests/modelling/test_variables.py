@@ -13,7 +13,9 @@ import tf_keras
 import ovsmc
 from ovsmc._core._series import as_series
 from ovsmc._modelling._component import constrained, warn_of_broken_constraints
-from ovsmc.filter._setup import examine
+from ovsmc._modelling._probe import probe
+from ovsmc.filter._setup import attach, examine
+from ovsmc.filter._step import Sampler
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 tfb, tfd = tfp.bijectors, tfp.distributions
@@ -122,3 +124,27 @@ def test_a_weight_carries_its_keras_constraint(library):
     bias.assign([-1, 2])
     with pytest.warns(UserWarning, match="Model.layer.* Keras constraint"):
         warn_of_broken_constraints(model)
+
+
+def test_what_a_proposal_reads_but_does_not_own_is_named():
+    scale = ovsmc.Parameter(1.0, "positive")
+
+    class Wide(ovsmc.Proposal):
+        def transition(self, prior, x, y):
+            return tfd.Normal(prior.loc, scale)
+
+    model = Model(level=ovsmc.Parameter(0.0))
+    sampler = Sampler(model, Wide(), probe(model, np.zeros(0)), 10, None)
+    attach(sampler, 0)
+    with pytest.warns(UserWarning, match="Wide reads transition.scale, "):
+        attach(sampler, 0, learning=True)
+
+
+def test_a_learner_keeps_to_a_keras_constraint():
+    layer = keras.layers.Dense(1, kernel_initializer="zeros", bias_constraint="non_neg")
+    model = Model(lambda self, x: layer(x), layer=layer)
+    learner = ovsmc.OVSMC(model, ovsmc.proposals.Bootstrap(), seed=0, jit_compile=False)
+    learner.run([-1.0, -1.0])
+    assert layer.bias.numpy() == 0
+    learner.run([3.0, 3.0])
+    assert layer.bias.numpy() > 0

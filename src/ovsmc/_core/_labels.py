@@ -62,6 +62,17 @@ def match_columns(columns: Iterable[Any] | None, known: Names, what: str) -> tup
     return as_given, known
 
 
+def warn_if_reordered(learned: Labels, given: Labels) -> None:
+    """For a model that is used again. A new order may be meant, so nothing is put back."""
+    for what in ("observations", "inputs"):
+        before, now = getattr(learned, what), getattr(given, what)
+        if before and now and before != now and sorted(before) == sorted(now):
+            warn(
+                f"The model was learned with the {what}' columns in the order {show(before)}, but "
+                f"they now come as {show(now)}. It reads them by position: put them in that order."
+            )
+
+
 def match_rows(inputs: pd.Series | pd.DataFrame, index: pd.Index) -> pd.Series | pd.DataFrame:
     """The rows of `inputs` that belong to the observations at `index`."""
     own = inputs.index

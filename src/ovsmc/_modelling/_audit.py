@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core import _random
 from ovsmc._core._errors import UsageError, warn
 from ovsmc._modelling import _density, _laws
 from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._component import accepts, warn_of_strays
+from ovsmc._modelling._component import accepts
 from ovsmc._modelling._probe import Shapes, explained
 
 _SIZE = 16
@@ -34,7 +33,7 @@ def audit(
     """
     if model._has_memory:
         return
-    name, key = type(model).__name__, _random.make_key(0)
+    name = type(model).__name__
     row = tf.constant(inputs) if len(inputs) else None
     free = {k: p._free for k, p in model._parameters().items() if p.trainable and learning}
     x, total, edges, pinned, idle = None, [], [], [], False
@@ -44,7 +43,7 @@ def audit(
                 emits = method == "emission"
                 law = model._emission(x, row, None) if emits else model._prior(x, row, None)
                 shape = [_SIZE, *(shapes.observation if emits else [shapes.state_dim])]
-                drawn = _laws.draw(law, shape, model.dtype, _random.split(key, i))
+                drawn = _laws.trial_draw(law, shape, model.dtype, i)
                 x = tf.stop_gradient(drawn)
                 density = _log_density(law, x, f"{name}.{method}")
                 edges += [e for e in _density.edges(law) if free and np.isfinite(e).any()]
@@ -64,8 +63,6 @@ def audit(
                 "this method needs one. ovsmc.fit and ovsmc.smooth take such a model when they "
                 "look ahead, and so does particle_filter."
             )
-    if learning:
-        warn_of_strays(model, tape.watched_variables())
     if not free:
         return
 
@@ -114,16 +111,28 @@ def lacks_noise(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> b
         return True
 
 
-def blame_transition(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> str | None:
-    """What is wrong with the transition at a row where every particle was lost, if anything."""
-    fault = None if model._has_memory else _transition_fault(model, shapes, inputs, exact=False)
+def blame_transition(
+    model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, blind: bool
+) -> str | None:
+    """What is wrong with the transition at a row where every particle was lost, if anything.
+
+    A `blind` filter only draws from it.
+    """
+    if model._has_memory:
+        return None
+    try:
+        fault = _transition_fault(model, shapes, inputs, exact=False)
+    except tf.errors.OpError:  # Eager operations check more than compiled ones.
+        return None
     where = f"{type(model).__name__}.transition" + f" at the inputs {inputs}" * bool(len(inputs))
-    if fault == "noise":
+    if fault == "draws":
+        return f"{where} gives states that are not finite. Check its location and scale."
+    if fault == "noise" and not blind:
         return (
             f"{where} has no density, as when its scale is zero. Give it some noise there, or use "
             "particle_filter without a proposal."
         )
-    return fault and f"{where} gives states that are not finite. Check its location and scale."
+    return None
 
 
 def _transition_fault(
@@ -131,9 +140,9 @@ def _transition_fault(
 ) -> str | None:
     """Without `exact`, a point mass that the filter can follow is no fault."""
     row, shape = tf.constant(inputs) if len(inputs) else None, [_SIZE, shapes.state_dim]
-    x = _laws.draw(model._prior(None, row, None), shape, model.dtype, _random.make_key(0))
+    x = _laws.trial_draw(model._prior(None, row, None), shape, model.dtype, 0)
     law = model._prior(x, row, None)
-    x = _laws.draw(law, shape, model.dtype, _random.make_key(1))
+    x = _laws.trial_draw(law, shape, model.dtype, 1)
     if not np.isfinite(x).all(axis=1).any():
         return "draws"
     if exact and (_stands_still(law) or _fixed_parts(law)):
@@ -185,7 +194,7 @@ def audit_particles(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) 
     row = tf.constant(inputs) if len(inputs) else None
     with explained(model, "initial"):
         law = model._prior(None, row, None)
-        x = _laws.draw(law, [_SIZE, shapes.state_dim], model.dtype, _random.make_key(0))
+        x = _laws.trial_draw(law, [_SIZE, shapes.state_dim], model.dtype, 0)
     methods = [
         ("transition", model._prior, [shapes.state_dim]),
         ("emission", model._emission, shapes.observation),
@@ -194,7 +203,7 @@ def audit_particles(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) 
         # A bootstrap filter needs no transition density.
         with explained(model, method), suppress(NotImplementedError):
             law = law_at(x, row, None)
-            drawn = _laws.draw(law, [_SIZE, *shape], model.dtype, _random.make_key(seed))
+            drawn = _laws.trial_draw(law, [_SIZE, *shape], model.dtype, seed)
             laws = law, law_at(x, row, None), law_at(tf.gather(x, [_ROW] * _SIZE), row, None)
             first, again, alone = (_laws.log_density(each, drawn)[_ROW] for each in laws)
             x = drawn  # For the emission, which comes next.

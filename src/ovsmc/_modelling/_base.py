@@ -13,7 +13,8 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError, check_count
-from ovsmc._core._series import as_inputs
+from ovsmc._core._labels import Labels, warn_if_reordered
+from ovsmc._core._series import as_series
 from ovsmc._modelling._dynamics import Dynamics
 from ovsmc._modelling._frozen import watched
 from ovsmc._modelling._parameter import check_names
@@ -31,6 +32,8 @@ class StateSpaceModel(Dynamics):
     Args:
         dtype: `"float32"` or `"float64"`, for states, observations and parameters.
     """
+
+    _learned_from = Labels()  # The columns that give its parameters their meaning.
 
     def __init__(self, *, dtype: Any = "float32") -> None:
         if dtype not in ("float32", "float64", np.float32, np.float64, tf.float32, tf.float64):
@@ -64,7 +67,9 @@ class StateSpaceModel(Dynamics):
             inputs: Covariates, `[steps]` or `[steps, input_dim]`, if the model takes any.
             seed: Makes the draw repeatable.
         """
-        rows = as_inputs(inputs, check_count("steps", steps), self.dtype.as_numpy_dtype)
+        blank = as_series(np.zeros(check_count("steps", steps)), inputs, self.dtype.as_numpy_dtype)
+        warn_if_reordered(self._learned_from, blank.labels)
+        rows = blank.inputs
         states, y = Simulator(self, probe(self, rows[0]), 1)(None, rows, _random.make_key(seed))
         return states[0], y[0]
 

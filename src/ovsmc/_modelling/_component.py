@@ -75,16 +75,21 @@ def warn_of_broken_constraints(owner: Component) -> None:
 
 
 def warn_of_strays(owner: Component, read: Iterable[tf.Variable], *others: Component) -> None:
-    """Name the trainable variables that were `read`, but that none of the owners holds."""
-    owned = {id(v) for each in (owner, *others) for v in each._variables().values()}
+    """Name the trainable variables that were `read`, but are neither its own nor the `others`'."""
+    if not (read := list(read)):
+        return
+    owned = {id(v) for v in owner._variables().values()}
     strays = [v for v in read if id(v) not in owned and v.trainable and v.dtype.is_floating]
     if not strays:
         return
-    known = {id(leaf.variable): leaf for leaf in walk(owner, [*OWNED, surroundings])}
+    routes = [*OWNED, surroundings]
+    known = {id(leaf.variable): leaf for leaf in walk(owner, routes)}
+    theirs = {id(leaf.variable) for other in others for leaf in walk(other, routes)}
     names = [
         leaf.name if leaf else f"{variable.name} of shape {variable.shape.as_list()}"
         for variable in strays
-        if (leaf := known.get(id(variable))) is None or (leaf.trainable and not leaf.frozen)
+        if id(variable) not in theirs
+        and ((leaf := known.get(id(variable))) is None or (leaf.trainable and not leaf.frozen))
     ]
     if names:
         warn(

@@ -108,6 +108,14 @@ def draw(law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor) -> tf.
     return tf.cast(value, dtype)
 
 
+def trial_draw(law: Law, shape: Sequence[int], dtype: tf.DType, seed: int) -> tf.Tensor:
+    """`draw` for a check outside compiled code, where NumPy's noise is many times cheaper."""
+    if (gaussian := as_gaussian(law)) is None:
+        return draw(law, shape, dtype, _random.make_key(seed))
+    noise = np.random.default_rng(seed).standard_normal(shape)
+    return tf.cast(gaussian.colour(tf.constant(noise, law.dtype)), dtype)
+
+
 def draw_with_density(
     law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor, counted: Any = None
 ) -> tuple[tf.Tensor, tf.Tensor]:

@@ -10,18 +10,20 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._errors import DataError, UsageError
+from ovsmc._core._labels import warn_if_reordered
 from ovsmc._core._series import PAIR_ADVICE, Series
 from ovsmc._modelling import _laws
 from ovsmc._modelling._audit import audit, audit_particles
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._component import warn_of_strays
 from ovsmc._modelling._probe import Shapes, check_shape, explained, probe, rehearse
 from ovsmc.filter._step import Observation, Sampler
 from ovsmc.proposals import Proposal
 
 MAX_PARTICLE_VALUES = 10**8  # Particles × dimension: 400 MB an array, and a step holds several.
 
-# What a method asks of the transition. Each includes those before it.
-Needs = Literal["draws", "densities", "gradients"]
+# What a method asks of the transition: draws, their derivatives, densities, or those of densities.
+Needs = Literal["draws", "paths", "densities", "gradients"]
 
 
 def check_kinds(model: Any, proposal: Any = None) -> None:
@@ -83,19 +85,26 @@ def examine(
     noise_free: bool = False,
 ) -> Shapes:
     """Every check of a model, its data and the number of particles. Returns the model's shapes."""
-    shapes = probe(model, series.inputs[0], traced=traced)
-    audit_particles(model, shapes, series.inputs[-1])
+    # The built-in models are known to be right, and trying them costs a user's time.
+    own = not type(model).__module__.startswith("ovsmc.")
+    shapes = probe(model, series.inputs[0], traced=traced and (own or model._has_memory))
+    learning = needs in ("paths", "gradients")
+    if own:
+        with tf.GradientTape(watch_accessed_variables=learning) as tape:
+            audit_particles(model, shapes, series.inputs[-1])
+        warn_of_strays(model, tape.watched_variables())
     check_series(series, shapes)
     model._check_start(series.values)
     check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
-    if needs != "draws":
-        audit(
-            model, shapes, series.inputs[-1], learning=needs == "gradients", noise_free=noise_free
-        )
+    if needs in ("densities", "gradients"):
+        audit(model, shapes, series.inputs[-1], learning=learning, noise_free=noise_free)
+    warn_if_reordered(model._learned_from, series.labels)
+    if learning and model._variables(trainable=True):
+        model._learned_from = series.labels.undated()
     return shapes
 
 
-def attach(sampler: Sampler, seed: int, *, traced: bool = True) -> bool:
+def attach(sampler: Sampler, seed: int, *, traced: bool = True, learning: bool = False) -> bool:
     """Build the proposal if it is new, check it, and say whether it was new."""
     model, proposal, shapes = sampler.model, sampler.proposal, sampler.shapes
     new = proposal._dims is None
@@ -104,6 +113,8 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True) -> bool:
     if new:
         proposal._initialize(np.random.default_rng(seed))
 
+    read: list[tf.Variable] = []
+
     def attempt() -> None:
         size = 101 if shapes.state_dim == 97 else 97
         y = tf.ones(shapes.observation, model.dtype)
@@ -111,10 +122,13 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True) -> bool:
         recalled = model._recall(model._new_memory(size, _random.make_key(0)))
         x = tf.ones([size, shapes.state_dim], model.dtype) / 2
         for method, parents in (("initial", None), ("transition", x)):
-            with explained(proposal, method):
+            with explained(proposal, method), tf.GradientTape() as tape:
                 prior = model._prior(parents, inputs, recalled)
                 law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), recalled)
                 check_shape(law, x.shape.as_list(), proposal, method)
+                if learning and law is not prior:  # A law reads its parameters when it is used.
+                    _laws.draw(law, x.shape.as_list(), model.dtype, _random.make_key(0))
+                    read.extend(tape.watched_variables())
             fixed = law.reparameterization_type != _laws.tfd.FULLY_REPARAMETERIZED
             if fixed and law is not prior and proposal._variables(trainable=True):
                 raise UsageError(
@@ -125,4 +139,5 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True) -> bool:
     # The built-in proposals are known to be right, and tracing them costs a user's time.
     if not type(proposal).__module__.startswith("ovsmc."):
         rehearse(attempt, traced=traced)
+        warn_of_strays(proposal, {id(variable): variable for variable in read}.values(), model)
     return new

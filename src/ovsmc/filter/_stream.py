@@ -15,25 +15,44 @@ from ovsmc._core._interrupts import uninterrupted
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import Series
 from ovsmc._core._tables import unflatten
+from ovsmc._modelling._audit import blame_transition
+from ovsmc.filter._health import CollapseWatch, RoundingWatch
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._step import Sampler, Step, summarize
+from ovsmc.proposals import Bootstrap
 from ovsmc.results._history import History
+
+_SPARSE = 64  # Of observations that come one at a time, one in so many is checked for rounding.
 
 
 class Recorder:
     """The layout of a step's record: written inside the loop, and read back outside it."""
 
     def __init__(self, sampler: Sampler, *, learning: bool) -> None:
-        self._dim = sampler.shapes.state_dim
+        self.sampler, self._dim = sampler, sampler.shapes.state_dim
         self._parameters = sampler.model._parameters()
         self._learned = sampler.model._learned() if learning else ()
         self._shapes = sampler.model._parameter_shapes()
         self.width = 4 + 2 * self._dim + sum(map(math.prod, self._shapes.values()))
+        model, proposal = sampler.model, sampler.proposal
+        mending = learning and any(part._variables(trainable=True) for part in (model, proposal))
+        self._collapse = CollapseWatch(model, sampler.shapes, sampler.size, mending)
+        self._rounding = RoundingWatch(model, sampler.shapes)
 
     def record(self, step: Step, events: Any = (0.0, 0.0)) -> list[tf.Tensor]:
         """`events` counts the guarded and the skipped updates."""
         values = [parameter._natural() for parameter in self._parameters.values()]
         return [step.log_predictive, events, *summarize(step), *values]
+
+    def check(self, rows: np.ndarray, series: Series, start: int, first: int) -> None:
+        """Warn of what makes these rows worthless. They begin at `start` of the series."""
+        dim, single = self._dim, len(rows) == 1
+        if not single or rows[0, 3 + 2 * dim] < self._collapse.threshold:
+            found = rows[:, 0], rows[:, 3 + 2 * dim], rows[:, 3 : 3 + dim]
+            self._collapse.see(series, start, *found, first)
+        if not single or (first + start) % _SPARSE == 0:
+            repeats = _SPARSE if single and first + start else 1
+            self._rounding.see(series, start, rows[:, 3 : 3 + dim], repeats)
 
     def history(self, rows: np.ndarray, totals: Sequence[float], labels: Any) -> History:
         """`totals` are the log-likelihood and the three counts, from before thinning."""
@@ -77,6 +96,7 @@ def stream(
             kept[place : place + len(thinned)] = thinned
             totals[:3] += rows[:, :3].sum(axis=0)
             done += len(rows)
+        recorder.check(rows, series, done - len(rows), first)
         return len(rows)
 
     def history() -> History:
@@ -92,7 +112,7 @@ def stream(
                 if take(values) < len(values):
                     if not (skip and take(np.full_like(values[:1], np.nan))):
                         where = f", step {first + done} of the stream" if first else ""
-                        raise unexplained(series, done, where)
+                        raise unexplained(series, done, where, recorder.sampler)
                     totals[3] += 1
                 if bar is not None:
                     bar.update(done - bar.n)
@@ -102,12 +122,19 @@ def stream(
     return history()
 
 
-def unexplained(series: Series, position: int, where: str = "") -> FilterError:
+def unexplained(
+    series: Series, position: int, where: str = "", sampler: Sampler | None = None
+) -> FilterError:
     """The error for an observation at which every weight is zero."""
+    cause = None
+    if sampler is not None:
+        row, blind = series.inputs[position], isinstance(sampler.proposal, Bootstrap)
+        cause = blame_transition(sampler.model, sampler.shapes, row, blind=blind)
+    advice = cause or "Check that value and the model's range, or mark it missing."
     value = np.array2string(series.values[position].squeeze(), threshold=6, precision=6)
     error = FilterError(
         f"No particle can explain the observation {value} at {series.describe(position)}{where}: "
-        "every weight is zero or NaN. Check that value and the model's range, or mark it missing."
+        f"every weight is zero or NaN. {advice}"
     )
     error.position = position
     return error

@@ -78,7 +78,8 @@ class Learner:
 
     def _attach(self, sampler: Sampler, *, traced: bool = True) -> None:
         """A reset draws a new proposal again, and takes a trained one back to how it came."""
-        self._drawn, self._sampler = attach(sampler, self._seed, traced=traced), sampler
+        self._drawn = attach(sampler, self._seed, traced=traced, learning=True)
+        self._sampler = sampler
 
     def _mark_origin(self, others: Iterable[tf.Variable]) -> None:
         """Keep what a reset gives back to the proposal's variables and to some `others`."""

@@ -1,10 +1,15 @@
-"""Checkpoints that version 0.1.0's command line wrote with models of its own."""
+"""Checkpoints of version 0.1.0 whose model had another name, or variables that it did not find."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
+
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc.filter._step import Sampler
+from ovsmc.learners._algorithm import divide_variables
 
 _RENAMED = {"_Autoregression": "AR1", "_Volatilities": "StochasticVolatility"}
 
@@ -22,3 +27,71 @@ def migrate_model(header: dict[str, Any], arrays: dict[str, np.ndarray], model: 
         learner["model"] = model
         for name in "AB":
             del arrays[f"model/{name}"], learner["constraints"][name]
+
+
+def describe_missed(header: dict[str, Any], model: StateSpaceModel, here: dict[str, Any]) -> None:
+    """Add the parameters that format 1 missed to its header, as they are `here`."""
+    if header["version"] > 1:
+        return
+    learner, known = header["learner"], model._format_1_variables()
+    for name in here["constraints"].keys() - known.keys():
+        learner["constraints"][name] = here["constraints"][name]
+    learner["learned"] = sorted({*learner["learned"], *(set(here["learned"]) - known.keys())})
+
+
+def add_missed(arrays: dict[str, np.ndarray], role: str, owner: Any) -> None:
+    """What format 1 missed was never learned either, so it keeps the value that it has."""
+    known = owner._format_1_variables()
+    for name, variable in owner._variables().items():
+        if name not in known:
+            arrays.setdefault(f"{role}/{name}", variable.numpy())
+
+
+def repack(
+    arrays: dict[str, np.ndarray],
+    variables: dict[str, tf.Variable],
+    sampler: Sampler,
+    origin: list[tuple[tf.Variable, np.ndarray]],
+) -> None:
+    """Lay out the optimizers' slots and RML's scores for the variables that are learned now."""
+    model, proposal = sampler.model, sampler.proposal
+    add_missed(arrays, "proposal", proposal)
+    theta, lam = divide_variables(sampler)
+    # A proposal may hold its model.
+    foreign = {id(variable) for variable in model._format_1_variables().values()}
+    for name, variable in proposal._variables().items():
+        if id(variable) not in foreign and f"proposal/{name}" not in variables:
+            arrays.pop(f"proposal/{name}", None)
+    before = model._format_1_variables(trainable=True)
+    old_theta = {name: v for name, v in before.items() if f"model/{name}" not in lam}
+    old_lam = {f"model/{name}": v for name, v in before.items() if name not in old_theta}
+    for name, variable in proposal._format_1_variables(trainable=True).items():
+        if id(variable) not in foreign:
+            old_lam[f"proposal/{name}"] = variable
+
+    fresh = {id(variable): value for variable, value in origin}
+    for role, old, new in (("model", old_theta, theta), ("proposal", old_lam, lam)):
+        if list(old) == list(new):
+            continue
+        prefix, sources, targets = f"{role}_optimizer/", _places(old), _places(new)
+        for name in [name for name in arrays if name.startswith(prefix) and not new]:
+            del arrays[name]
+        size = sum(variable.shape.num_elements() for variable in old.values())
+        for name in (name for name in variables if name.startswith(prefix)):
+            value = np.array(fresh[id(variables[name])])
+            if not old:
+                arrays[name] = value
+            elif name != f"{prefix}guard" and np.shape(arrays.get(name, 0)) == (size,):
+                for key in old.keys() & new.keys():
+                    value[targets[key]] = arrays[name][sources[key]]
+                arrays[name] = value
+    for name in old_theta.keys() - theta.keys():
+        arrays.pop(f"filter/scores/{name}", None)
+    for name in theta.keys() - old_theta.keys():
+        if (scores := variables.get(f"filter/scores/{name}")) is not None:
+            arrays[f"filter/scores/{name}"] = np.zeros_like(scores)
+
+
+def _places(variables: dict[str, tf.Variable]) -> dict[str, slice]:
+    ends = np.cumsum([0, *(variable.shape.num_elements() for variable in variables.values())])
+    return {name: slice(*ends[i : i + 2]) for i, name in enumerate(variables)}

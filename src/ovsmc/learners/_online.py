@@ -25,7 +25,7 @@ from ovsmc.learners import _checkpoint
 from ovsmc.learners._algorithm import Algorithm, State, divide_variables
 from ovsmc.learners._ascent import Ascent, check_optimizer
 from ovsmc.learners._base import Learner
-from ovsmc.learners._migration import migrate_model
+from ovsmc.learners._migration import add_missed, describe_missed, migrate_model, repack
 from ovsmc.learners._scores import OneStepScore, SmoothedScore
 from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
@@ -163,7 +163,8 @@ class _OnlineLearner(Learner):
         """
         header, arrays = _checkpoint.read(path)
         migrate_model(header, arrays, type(self.model).__name__)
-        _checkpoint.check_learner(self._describe(), header, path)
+        describe_missed(header, self.model, described := self._describe())
+        _checkpoint.check_learner(described, header, path)
         # The checks may have to build a loop and the proposal, so they work on a copy.
         twin, proposal = copy.copy(self), dict(vars(self.proposal))
         try:
@@ -278,7 +279,7 @@ class _OnlineLearner(Learner):
         self, header: dict[str, Any], arrays: dict[str, Any], path: _checkpoint.Path
     ) -> dict[str, tf.Variable]:
         """The variables that a checkpoint's arrays go into, if they all fit."""
-        input_dim = header["input_dim"]
+        input_dim, first_format = header["input_dim"], header["version"] == 1
         if input_dim is not None and not (
             self._loop and self._sampler.shapes.input_dim == input_dim
         ):
@@ -289,10 +290,16 @@ class _OnlineLearner(Learner):
                 raise CheckpointError(
                     f"The checkpoint {path} does not suit this model: {error}"
                 ) from error
+            if first_format:
+                add_missed(arrays, "model", self.model)
             _checkpoint.check_arrays(self._variables(built=False), arrays, "model/", path)
             self._build(shapes)
         variables = self._variables(built=input_dim is not None)
         _checkpoint.migrate(header["version"], arrays, variables)
+        if first_format:
+            add_missed(arrays, "model", self.model)
+        if first_format and input_dim is not None:
+            repack(arrays, variables, self._sampler, self._origin)
         _checkpoint.check_arrays(variables, arrays, "", path)
         return variables
 

@@ -100,7 +100,7 @@ class VSMC(Learner):
                     )
                     rows.append(loop.advance(*blank))
                     if len(rows[-1]) < count:
-                        raise unexplained(series, int(loop.failure[2]))
+                        raise unexplained(series, int(loop.failure[2]), sampler=self._sampler)
                     sweeps -= count
                     bar.update(count)
         except (FilterError, KeyboardInterrupt) as error:
@@ -126,7 +126,7 @@ class VSMC(Learner):
             check_series(series, shapes := self._sampler.shapes)
         else:
             blind = isinstance(self.proposal, Bootstrap)  # It never evaluates the transition.
-            shapes = examine(model, series, size, needs="draws" if blind else "gradients")
+            shapes = examine(model, series, size, needs="paths" if blind else "gradients")
         if steps * size * shapes.state_dim > MAX_PARTICLE_VALUES:
             raise UsageError(
                 f"VSMC keeps {steps:,} steps × {size:,} particles × {shapes.state_dim:,} "

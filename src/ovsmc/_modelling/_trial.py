@@ -1,0 +1,93 @@
+"""Try the emission on its own draws at a state that a filter has reached."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._modelling import _density, _laws
+from ovsmc._modelling._dynamics import Dynamics
+from ovsmc._modelling._parameter import Parameter
+from ovsmc._modelling._probe import Shapes
+
+_SIZE = 16
+_LARGE = 1000.0  # No formula loses much to cancellation unless some number in it is this large.
+# A mean of particles need not be a state that the model can read, nor need a law have a sampler.
+_FAILURES = (NotImplementedError, TypeError, ValueError, tf.errors.OpError)
+
+
+def typical_log_density(model: Dynamics, shapes: Shapes, state: Any, inputs: np.ndarray) -> float:
+    """The usual log-density of an observation that this state explains."""
+    with suppress(*_FAILURES):
+        law, y = _draws(model, shapes, _tiled(state, model), inputs)
+        return _median(_laws.log_density(law, y).numpy())
+    return 0.0
+
+
+def rounding_error(model: Dynamics, shapes: Shapes, state: Any, inputs: np.ndarray) -> float:
+    """The usual error in nats that float32 leaves in the log-density of one observation."""
+    with suppress(*_FAILURES):
+        x, rng = _tiled(state, model), np.random.default_rng(0)
+        law, y = _draws(model, shapes, x, inputs)
+        here = _laws.log_density(law, y).numpy()
+        near = [(model._emission(_nudged(x, rng), _row(inputs), None), y)]
+        near += [] if _density.is_singular(law) else [(law, _nudged(y, rng))]
+        changes = [_spread(_laws.log_density(*pair).numpy() - here) for pair in near]
+        # A rounding error is spread evenly over one such step.
+        errors = [math.hypot(*changes) / math.sqrt(12)]
+        errors += [_cancellation(leaf, y if leaf is law else None) for leaf in _density.leaves(law)]
+        return max(errors)
+    return 0.0
+
+
+def _cancellation(law: Any, y: tf.Tensor | None) -> float:
+    """How far a plain law's formula is from the same in float64."""
+    if _laws.as_gaussian(law) is not None:
+        return 0.0
+    with suppress(*_FAILURES):
+        if y is None:
+            y = _laws.trial_draw(law, [_SIZE, *_laws.shape_of(law)], tf.float32, 0)
+        numbers = (float, list, np.ndarray, np.floating, tf.Tensor, tf.Variable, Parameter)
+        given = {k: v for k, v in law.parameters.items() if isinstance(v, numbers)}
+        wide = {k: tf.cast(tf.convert_to_tensor(v), tf.float64) for k, v in given.items()}
+        if max(np.abs(value).max() for value in (y, *wide.values())) > _LARGE:
+            exact = law.copy(**wide).log_prob(tf.cast(y, tf.float64)).numpy()
+            return _spread(law.log_prob(y).numpy() - exact)
+    return 0.0
+
+
+def _draws(model: Dynamics, shapes: Shapes, x: tf.Tensor, inputs: np.ndarray) -> Any:
+    law = model._emission(x, _row(inputs), None)
+    return law, _laws.trial_draw(law, [_SIZE, *shapes.observation], model.dtype, 0)
+
+
+def _tiled(state: Any, model: Dynamics) -> tf.Tensor:
+    return tf.constant(np.tile(state, (_SIZE, 1)), model.dtype)
+
+
+def _row(inputs: np.ndarray) -> tf.Tensor | None:
+    return tf.constant(inputs) if len(inputs) else None
+
+
+def _nudged(tensor: tf.Tensor, rng: np.random.Generator) -> tf.Tensor:
+    """Each value's neighbour in float32. A small whole number may be a label, and stays."""
+    values = tensor.numpy()
+    near = np.nextafter(values, rng.choice([-np.inf, np.inf], values.shape).astype(values.dtype))
+    return tf.constant(
+        np.where((values == np.round(values)) & (abs(values) < _LARGE), values, near)
+    )
+
+
+def _spread(errors: np.ndarray) -> float:
+    """A standard deviation that a draw on the edge of a support does not sway."""
+    sizes = np.abs(errors[np.isfinite(errors)])
+    return float(np.quantile(sizes, 0.7)) if sizes.size else 0.0
+
+
+def _median(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if values.size else 0.0

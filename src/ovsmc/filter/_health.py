@@ -1,0 +1,138 @@
+"""Say when a filter's numbers are not to be trusted: its particles collapsed, or float32 ran out.
+
+Both are judged from the records, outside the compiled loop, and said once for each stream.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core._errors import warn
+from ovsmc._core._series import Series
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._trial import rounding_error, typical_log_density
+
+_SURVIVORS = 3  # Fewer effective particles than this is a collapse.
+_FEWEST = 20  # A filter with fewer particles than this is meant as a bound.
+_FADING = 0.95  # Of the nats lost, from one step to the next.
+_LIMIT = 15.0
+# What is still being learned collapses often, and mends. The paper's ten-dimensional run loses up
+# to 130 nats at a step and 900 in all, for 500 steps. So there, only these count:
+_SUDDEN, _GROWTH = 250.0, 10.0  # This many nats more than so many times the recent peak,
+_VAST, _LASTING = 2500.0, 2000  # this many in any case, or `_LIMIT` for this many steps on end.
+
+_VISIBLE = 0.2  # Nats of rounding error, over at most `_SPAN` observations.
+_SPAN = 10_000
+
+
+class CollapseWatch:
+    """Counts the nats by which the few surviving particles fail to explain their observations.
+
+    A small ESS alone is no loss: a survivor that fits as well as a state fits its own draws has
+    found the observation.
+    """
+
+    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int, learning: bool) -> None:
+        self._model, self._shapes, self._size, self._learning = model, shapes, size, learning
+        # The ESS, as a fraction, below which a row is worth a look. Zero once all is said.
+        self.threshold = 0.0 if model._has_memory or size < _FEWEST else _SURVIVORS / size
+        self._typical: float | None = None
+        self._lost = self._peak = 0.0
+        self._clock = self._calm = 0  # The last step looked at, and the last below `_LIMIT`.
+        self._worst = 0.0, ""
+
+    def see(
+        self,
+        series: Series,
+        start: int,
+        log_predictive: np.ndarray,
+        ess: np.ndarray,
+        mean: np.ndarray,
+        first: int = 0,
+    ) -> None:
+        """Take the rows from `start` on, of a series that began at step `first` of a stream."""
+        for i in np.flatnonzero((ess < self.threshold) & (log_predictive != 0)).tolist():
+            place = start + i
+            row = self._model, self._shapes, mean[i], series.inputs[place]
+            if self._typical is None:
+                self._typical = typical_log_density(*row)
+            share = 1 - np.isnan(series.values[place]).mean()
+            best = log_predictive[i] + math.log(self._size)
+            loss = max(share * self._typical - best, 0)
+            if self._add(loss, first + place) or loss > self._worst[0]:
+                where = f", step {first + place} of the stream" if first else ""
+                self._worst = loss, series.describe(place) + where
+            if not self._too_much(loss):
+                continue
+            # What is typical varies with the state, and is too slow to find at every row.
+            self._typical = typical_log_density(*row)
+            if share * self._typical - best < loss / 2:
+                self._lost = 0.0
+                continue
+            self.threshold = 0.0
+            warn(self._message(), RuntimeWarning)
+            return
+
+    def _add(self, loss: float, clock: int) -> bool:
+        """Returns whether a new run of losses begins here."""
+        steps = clock - self._clock if clock >= self._clock else math.inf  # Or it was reset.
+        self._peak = max(self._peak, self._lost) * 0.999**steps
+        before, self._clock = self._lost * _FADING**steps, clock
+        if before < _LIMIT:
+            self._calm = clock
+        self._lost = before + loss
+        return before < 1
+
+    def _too_much(self, loss: float) -> bool:
+        if not (self._learning and loss):
+            return self._lost > _LIMIT and loss > 0
+        sudden = self._lost > min(_SUDDEN + _GROWTH * self._peak, _VAST)
+        return sudden or self._clock - self._calm > _LASTING
+
+    def _message(self) -> str:
+        return (
+            f"The filter's {self._size:,} particles collapsed at the observation at "
+            f"{self._worst[1]}: none came near it, so the log-likelihood is far too low, and the "
+            "states there are wrong. If the first state's law is diffuse, narrow it "
+            "(initial_scale). If the value is an outlier, mark it missing or give the model "
+            "heavier tails. Otherwise check the parameters, use a better proposal, or raise "
+            "num_particles."
+        )
+
+
+class RoundingWatch:
+    """Measures float32's error at the first rows, and again as large numbers grow or go on."""
+
+    def __init__(self, model: StateSpaceModel, shapes: Shapes) -> None:
+        self._model, self._shapes = model, shapes
+        self._active = model.dtype == tf.float32 and not model._has_memory
+        self._error = self._level = 0.0  # The error in nats, and the magnitude where it was taken.
+        self._count = self._measured_at = 0
+
+    def see(self, series: Series, start: int, mean: np.ndarray, repeats: int = 1) -> None:
+        """Take the states' means from position `start`. Each row stands for `repeats` steps."""
+        if not (self._active and len(mean)):
+            return
+        values = np.abs(series.values[start : start + len(mean)]).reshape(len(mean), -1)
+        levels = np.fmax(np.fmax.reduce(values, axis=1), np.abs(mean).max(axis=1))
+        i = int(np.nan_to_num(levels).argmax())
+        grown = levels[i] > 4 * self._level
+        due = levels[i] > 1000 and (grown or self._count > 4 * self._measured_at)
+        if due or not self._count:
+            row = mean[i], series.inputs[start + i]
+            self._error, self._level = rounding_error(self._model, self._shapes, *row), levels[i]
+            self._count *= not grown
+            self._measured_at = self._count + len(mean)
+        self._count += repeats * int(np.sum(~(levels < self._level / 4)))
+        if self._error * math.sqrt(min(self._count, _SPAN)) > _VISIBLE:
+            self._active = False
+            warn(
+                f"float32 is too coarse for this model and these data: it puts an error of about "
+                f"{self._error:.2g} nats into the log-density of each observation. Give the model "
+                "dtype='float64', or shift and rescale the data.",
+                RuntimeWarning,
+            )
