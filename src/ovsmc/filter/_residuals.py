@@ -159,7 +159,7 @@ class _Predictor:
         self._loop.restart()
         rows = self._loop.advance_all(series.values, series.inputs)
         if len(rows) < len(series.values):
-            raise unexplained(series, len(rows))
+            raise unexplained(series, len(rows), sampler=self._sampler)
         return rows
 
     def _step(self, cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Any:

@@ -108,4 +108,7 @@ def _filtered(
     rows = loop.advance_all(records.values, records.inputs, records.ends)
     if len(rows) < records.steps:
         raise records.unexplained(len(rows))
+    ends = np.flatnonzero(records.ends)[:-1] + 1
+    for series, part in zip(records.parts, np.split(rows, ends), strict=True):
+        recorder.check(part, series, 0, 0)
     return loop, recorder, rows
