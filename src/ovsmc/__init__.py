@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ovsmc.filter._residuals import residuals
     from ovsmc.filter._smoothing import smooth
     from ovsmc.fitting._fit import fit
+    from ovsmc.fitting._likelihood import Likelihood
     from ovsmc.fitting._many import fit_many
     from ovsmc.learners._mle._learner import OnlineMLE
     from ovsmc.learners._online import OVSMC, RML
@@ -38,6 +39,7 @@ __all__ = [
     "DataError",
     "FilterError",
     "History",
+    "Likelihood",
     "OnlineMLE",
     "OvsmcError",
     "Parameter",
@@ -61,6 +63,7 @@ _HOMES = {
     "OnlineMLE": "learners._mle._learner",
     "VSMC": "learners._vsmc._learner",
     "History": "results._history",
+    "Likelihood": "fitting._likelihood",
     "Parameter": "models",
     "Proposal": "proposals",
     "StateSpaceModel": "models",

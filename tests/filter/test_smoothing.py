@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import tensorflow_probability as tfp
 from helpers.cases import DENSE, SCALAR, linear_case
 from helpers.references import condition
@@ -23,7 +24,9 @@ def test_it_matches_the_exact_smoother_across_stretches(monkeypatch):
     assert_matches(result, *condition(law, y)[1:3])
 
 
-def test_each_backward_step_takes_the_inputs_of_its_transition():
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["particles", "look-ahead"])
+def test_each_backward_step_takes_the_inputs_of_its_transition(method):
     class Pushed(ovsmc.models.LinearGaussian):
         def transition(self, x, inputs):
             return tfp.distributions.Normal(self.A * x + inputs, self.Su)
@@ -32,6 +35,7 @@ def test_each_backward_step_takes_the_inputs_of_its_transition():
     pushes, drift = np.random.default_rng(0).normal(size=30), np.zeros((30, 1))
     for t in range(1, 30):
         drift[t] = 0.8 * drift[t - 1] + pushes[t]
-    result = ovsmc.smooth(Pushed(**SCALAR), y + drift, inputs=pushes, num_particles=SIZE, seed=0)
+    options = {"inputs": pushes, "num_particles": SIZE, "method": method}
+    result = ovsmc.smooth(Pushed(**SCALAR), y + drift, **options, seed=0)
     mean, std = condition(law, y)[1:3]
     assert_matches(result, mean + drift, std)

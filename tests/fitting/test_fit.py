@@ -1,24 +1,31 @@
+"""`fit` with blind particles, and its arguments."""
+
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 import tensorflow_probability as tfp
 from baselines.quadrature import grid_filter, volatility_filter
-from scipy import optimize, special
+from helpers import maxima
+from scipy import special
 
 import ovsmc
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
+from ovsmc.fitting._fitter import Fitter
 from ovsmc.fitting._records import Records
-from ovsmc.fitting._search import Fitter
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
 tfd = tfp.distributions
+assert_at_maximum = partial(maxima.assert_at_maximum, nats=0.5, spread=0.3)
+blind_fit = partial(ovsmc.fit, method="particles", seed=0)
 
 
 def reusable(model):
     """`fit` from the same start each time, compiled once."""
-    fitter, start = Fitter(model, probe(model, np.zeros(0)), None), model.params()
+    fitter, start = Fitter(model, probe(model, np.zeros(0)), None, "particles"), model.params()
 
     def fit(*records):
         model.set_params(**start)
@@ -26,28 +33,6 @@ def reusable(model):
         return fitter(Records(parts), 0, progress_bar(False, None, ""))
 
     return fit
-
-
-def assert_at_maximum(result, log_likelihood, names):
-    """Within half a nat of the exact maximum, with standard errors within 30% of the exact ones."""
-    estimate = np.concatenate([np.ravel(result.params[name]) for name in names])
-    errors = np.concatenate([np.ravel(result.standard_errors[name]) for name in names])
-    assert result.converged, result.message
-
-    def loss(z):
-        return -log_likelihood(estimate + z * errors)
-
-    found = optimize.minimize(loss, 0 * estimate, options={"eps": 1e-3, "gtol": 0.01})
-    assert loss(0) - found.fun < 0.5
-    assert abs(result.log_likelihood + loss(0)) < 4.5 * result.log_likelihood_error
-    steps, top = 0.05 * np.eye(len(errors)), found.x
-    ups = [loss(top + a) for a in steps]
-    bends = [[loss(top + a + b) + loss(top - a - b) for a in steps] for b in steps]
-    bends = (np.array(bends) - 2 * found.fun) / 0.05**2
-    own = np.diag(bends) / 4
-    exact = np.sqrt(np.diag(np.linalg.inv((bends - own - own[:, None]) / 2)))
-    assert min(ups) > found.fun - 0.01
-    np.testing.assert_allclose(1 / exact, 1, atol=0.3)
 
 
 def level(Su=100, Sv=100):
@@ -59,6 +44,7 @@ def fit_level():
     return reusable(level())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cuts", [[], [60, 61]], ids=["one record", "three"])
 def test_the_nile_reaches_the_kalman_maximum(fit_level, cuts):
     records = np.split(ovsmc.data.nile().to_numpy(), cuts)
@@ -72,6 +58,7 @@ def test_the_nile_reaches_the_kalman_maximum(fit_level, cuts):
     assert all(word in result.summary() for word in ("fixed", "95% interval", "Converged."))
 
 
+@pytest.mark.slow
 def test_a_parameter_on_its_boundary_gets_no_standard_error(fit_level):
     # Negatively correlated noise: the level is best held still.
     noise = np.random.default_rng(0).normal(0, 100, 101)
@@ -82,11 +69,12 @@ def test_a_parameter_on_its_boundary_gets_no_standard_error(fit_level):
     assert result.standard_errors["Sv"] == pytest.approx(result.params["Sv"] / 200**0.5, rel=0.3)
 
 
+@pytest.mark.slow
 def test_parameters_that_only_matter_as_a_product_are_not_identified():
     y = LinearGaussian(0.8, 1, 1, 1).simulate(200, seed=0)[1]
     model = LinearGaussian(0.5, 1, 1, 1, learn=("A", "B", "Su"))
     with pytest.warns(RuntimeWarning, match="B is not identified; Su is not identified"):
-        result = ovsmc.fit(model, y, seed=0)
+        result = blind_fit(model, y)
     assert np.isnan([result.standard_errors[name] for name in ("B", "Su")]).all()
     assert 0 < result.standard_errors["A"] < 0.15
     assert model.params() == result.params
@@ -97,6 +85,7 @@ def fit_volatility():
     return reusable(StochasticVolatility())
 
 
+@pytest.mark.slow
 def test_returns_as_fractions_reach_the_quadrature_maximum(fit_volatility):
     y = ovsmc.data.euro_returns("JPY")[2000:2800] / 100
     result = fit_volatility(y)
@@ -104,11 +93,12 @@ def test_returns_as_fractions_reach_the_quadrature_maximum(fit_volatility):
     assert result.history.index.equals(y.index)
 
 
+@pytest.mark.slow
 def test_a_jump_that_the_filter_cannot_follow_is_named():
     y = ovsmc.data.euro_returns("GBP")[2000:2600].copy()
     y.iloc[150] = 60 * y[:150].std()
     with pytest.warns(RuntimeWarning, match=r"collapses at the observation at position 150 \(2007"):
-        result = ovsmc.fit(StochasticVolatility(learn="beta", alpha=0.98, sigma=0.12), y, seed=0)
+        result = blind_fit(StochasticVolatility(learn="beta", alpha=0.98, sigma=0.12), y)
     assert not result.converged
     assert np.isfinite(list(result.params.values())).all()
     assert np.isnan(result.standard_errors["beta"])
@@ -131,6 +121,7 @@ class Counts(ovsmc.StateSpaceModel):
         return tfd.Poisson(log_rate=1 + x + self.effect * inputs)
 
 
+@pytest.mark.slow
 def test_a_users_count_model_with_a_nearly_unit_root_inputs_and_gaps():
     model, inputs = Counts(), np.arange(1000) % 2
     model.set_params(rho=0.99, sigma=0.1, effect=0.5)
@@ -144,7 +135,7 @@ def test_a_users_count_model_with_a_nearly_unit_root_inputs_and_gaps():
 
         return grid_filter(v[0], v[1], table)[0]
 
-    result = ovsmc.fit(Counts(), records=[y], inputs=[inputs], seed=0)
+    result = blind_fit(Counts(), records=[y], inputs=[inputs])
     assert_at_maximum(result, exact, ["rho", "sigma", "effect"])
 
 
@@ -155,6 +146,7 @@ def test_a_users_count_model_with_a_nearly_unit_root_inputs_and_gaps():
         (level(), {"y": [np.nan, 1]}, "at least two"),
         (level(), {"records": [[1, 2], []]}, "Record 1: The observations are empty"),
         (level(), {"records": [[1, 2]], "inputs": [1, 2]}, "list of as many"),
+        (level(), {"y": [1, 2], "method": "exact"}, "method must be one of"),
         (StochasticVolatility(learn=()), {"y": [1, 2]}, "no trainable parameter"),
     ],
 )
@@ -163,6 +155,7 @@ def test_bad_arguments_name_the_cause(model, arguments, cause):
         ovsmc.fit(model, **arguments)
 
 
+@pytest.mark.slow
 def test_an_impossible_observation_is_named_and_the_model_is_left_alone(fit_level):
     with pytest.raises(ovsmc.FilterError, match=r"position 1 \(b\) of record 1"):
         fit_level([900, 1000], pd.Series([1000, 3e38], ["a", "b"]))

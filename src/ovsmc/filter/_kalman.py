@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,26 +13,7 @@ from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._setup import check_series
 from ovsmc.models import LinearGaussian
 from ovsmc.models._linear_gaussian import full_matrix
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class KalmanResult:
-    """The law of each state given the observations up to it.
-
-    Attributes:
-        log_likelihood: The exact log-likelihood of the observed values.
-        mean: `[steps, state_dim]`.
-        covariance: `[steps, state_dim, state_dim]`.
-        index: The observations' pandas index, or else their positions.
-    """
-
-    log_likelihood: float
-    mean: np.ndarray
-    covariance: np.ndarray
-    index: pd.Index
-
-    def __repr__(self) -> str:
-        return f"KalmanResult({len(self.mean):,} rows, log_likelihood={self.log_likelihood:.5f})"
+from ovsmc.results._filtered import KalmanResult
 
 
 def kalman_filter(model: LinearGaussian, y: Any) -> KalmanResult:
@@ -48,9 +28,16 @@ def kalman_filter(model: LinearGaussian, y: Any) -> KalmanResult:
             f"kalman_filter needs a LinearGaussian model, not {type(model).__name__}. "
             "particle_filter takes any model."
         )
+    if changed := model._departures():
+        raise UsageError(
+            f"kalman_filter knows the laws of LinearGaussian alone, but {type(model).__name__} "
+            f"overrides {' and '.join(changed)}. Likelihood and smooth take any model, and are "
+            "exact for a linear Gaussian one."
+        )
     A, B, Su, Sv = (matrix.numpy() for matrix in model._matrices())
     series = as_series(y, None, np.float64)
     check_series(series, Shapes(len(A), (len(B),), 0, True))
+    model._check_start(series.values)
     start, scale = model._initial_moments()
     mean, root = start.numpy(), full_matrix(scale, len(A)).numpy()
     covariance, Q, R = root.T @ root, Su.T @ Su, Sv.T @ Sv

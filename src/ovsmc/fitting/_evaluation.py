@@ -57,6 +57,11 @@ class Evaluation:
         return float(_covariance_of_sum(self.terms[..., None])[0, 0])
 
     @property
+    def log_likelihood_error(self) -> float:
+        """The standard error of the passes' mean."""
+        return float(np.sqrt(self.log_likelihood_noise / self.passes))
+
+    @property
     def spread(self) -> np.ndarray:
         """The standard deviation of each observation's term between passes."""
         return self.terms.std(axis=0, ddof=1)

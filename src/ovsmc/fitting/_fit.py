@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from ovsmc._core import _random
-from ovsmc._core._errors import DataError, UsageError, check_count
+from ovsmc._core._errors import DataError, UsageError, check_count, warn
+from ovsmc._core._labels import Labels
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import Series, as_series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._setup import check_kinds, examine
+from ovsmc.fitting._fitter import Fitter
 from ovsmc.fitting._records import checked_records
 from ovsmc.fitting._result import Fit
-from ovsmc.fitting._search import DEFAULT_PARTICLES, Fitter
+from ovsmc.fitting._search import DEFAULT_PARTICLES
 
 
 def fit(
@@ -24,6 +25,7 @@ def fit(
     records: Iterable[Any] | None = None,
     inputs: Any = None,
     num_particles: int | None = None,
+    method: str = "auto",
     progress: bool | None = None,
     seed: int | None = None,
 ) -> Fit:
@@ -32,16 +34,19 @@ def fit(
     If the estimate fails a test of convergence, a warning says why and what to try.
 
     Args:
-        model: A state-space model whose transition has a density. The search starts at its values.
+        model: A state-space model whose transition has a density, but for coordinates that move
+            without noise. The search starts at its values.
         y: One record, `[steps]` or `[steps, observation_dim]`. NaN is missing.
         records: Instead of `y`, several records that share the parameters.
         inputs: Covariates, `[steps]` or `[steps, input_dim]`; with `records`, a list of them.
-        num_particles: By default 2000, and more where the filter needs them.
+        num_particles: In each pass over the data. By default, as many as the method needs.
+        method: `"look-ahead"`, `"particles"`, or `"auto"` to look ahead wherever that serves.
         progress: Show a bar. By default, in terminals and notebooks.
         seed: Makes the fit repeatable.
 
     Returns:
-        `params`, `standard_errors`, `log_likelihood`, `converged`, `summary()` and `plot()`.
+        `params`, `standard_errors`, `log_likelihood`, `converged`, `method`, `summary()`
+        and `plot()`.
 
     Raises:
         FilterError: If no particle can explain an observation at the starting values.
@@ -50,11 +55,12 @@ def fit(
     size = None if num_particles is None else check_count("num_particles", num_particles, 2)
     seed = _random.resolve_seed(seed)
     parts = _as_records(y, records, inputs, model.dtype.as_numpy_dtype)
-    shapes = examine(model, parts[0], size or DEFAULT_PARTICLES, needs="gradients")
+    most, ahead = size or DEFAULT_PARTICLES, method != "particles"
+    shapes = examine(model, parts[0], most, needs="gradients", noise_free=ahead)
     with progress_bar(progress, None, "passes", "fit") as bar:
-        result = Fitter(model, shapes, size)(checked_records(parts, shapes), seed, bar)
+        result = Fitter(model, shapes, size, method)(checked_records(parts, shapes), seed, bar)
     if not result.converged:
-        warnings.warn(result.message, RuntimeWarning, stacklevel=2)
+        warn(result.message, RuntimeWarning)
     return result
 
 
@@ -69,10 +75,11 @@ def _as_records(y: Any, records: Any, inputs: Any, dtype: Any) -> list[Series]:
         raise DataError("records is empty.")
     if len(inputs) != len(records):
         raise DataError(f"With {len(records)} records, inputs must be a list of as many arrays.")
-    parts = []
+    parts, known = [], Labels()
     for number, pair in enumerate(zip(records, inputs, strict=True)):
         try:
-            parts.append(as_series(*pair, dtype))
+            parts.append(as_series(*pair, dtype, known))
+            known = parts[-1].labels.undated()
         except DataError as error:
             raise DataError(f"Record {number}: {error}") from None
     return parts

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-import os
 import threading
 import uuid
-import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
@@ -16,18 +15,22 @@ import numpy as np
 import pandas as pd
 
 from ovsmc._core import _random
-from ovsmc._core._errors import DataError, OvsmcError, UsageError, check_count
+from ovsmc._core._errors import DataError, OvsmcError, UsageError, check_count, warn
+from ovsmc._core._labels import check_order
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import Series, as_inputs, as_series
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import probe
 from ovsmc.filter._setup import check_kinds, examine
+from ovsmc.fitting._fitter import Fitter
 from ovsmc.fitting._records import checked_records
-from ovsmc.fitting._search import Fitter
+from ovsmc.fitting._workers import Workers
 
 # Each worker thread keeps its compiled fitter for the columns of one call, and of no other.
 _worker = threading.local()
+
+_VERDICT = ["log_likelihood", "log_likelihood_error", "converged", "message", "error", "method"]
 
 
 def fit_many(
@@ -37,6 +40,7 @@ def fit_many(
     executor: Executor | None = None,
     inputs: Any = None,
     num_particles: int | None = None,
+    method: str = "auto",
     progress: bool | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
@@ -51,13 +55,15 @@ def fit_many(
         executor: Any `concurrent.futures` executor. By default, one local process for each core.
         inputs: Covariates that all columns share, `[steps]` or `[steps, input_dim]`.
         num_particles: As in `fit`.
+        method: As in `fit`. `"auto"` chooses for each column.
         progress: Show a bar. By default, in terminals and notebooks.
         seed: Makes the fits repeatable.
 
     Returns:
         A row for each column: each parameter and its standard error (`alpha`, `alpha_se`),
-        `log_likelihood`, `log_likelihood_error`, `converged`, `message`, and `error`, which is
-        filled where a column could not be fitted at all.
+        `log_likelihood`, `log_likelihood_error`, `converged`, `message`, `error`, which is filled
+        where a column could not be fitted at all, and `method`. A parameter whose name is taken
+        by another column is `params.name`.
     """
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise DataError("fit_many needs a DataFrame with rows, and a column for each series.")
@@ -66,60 +72,77 @@ def fit_many(
     size = None if num_particles is None else check_count("num_particles", num_particles, 2)
     model, seed = make_model(), _random.resolve_seed(seed)
     check_kinds(model)
-    rows = as_inputs(inputs, len(table), model.dtype.as_numpy_dtype)
+    check_order(table.index, "observations")  # A worker's warnings are lost.
+    rows = as_inputs(inputs, len(table), model.dtype.as_numpy_dtype, index=table.index)
     # A faulty model fails once, here.
     blank = Series(np.full((len(rows), *probe(model, rows[0]).observation), np.nan), rows, None)
-    Fitter(model, examine(model, blank, size or 1, needs="gradients"), size)
+    shapes = examine(model, blank, size or 1, needs="gradients", noise_free=method != "particles")
+    Fitter(model, shapes, size, method)
+    for _, column in table.select_dtypes("number").items():
+        model._check_start(column.to_numpy(float, na_value=np.nan)[:, None])
     # The values travel too, so that every worker starts alike even if make_model is random.
     start = {name: variable.numpy() for name, variable in model._variables().items()}
-    job = uuid.uuid4().hex, cloudpickle.dumps((make_model, start, rows, size))
+    job = uuid.uuid4().hex, cloudpickle.dumps((make_model, start, rows, size, method))
 
-    pool = executor or _local_processes(table.shape[1])
-    futures: list[Future[dict[str, Any]]] = []
-    try:
-        for name, column in table.items():
-            futures.append(pool.submit(_fit_column, *job, column, _column_seed(seed, name)))
-        with progress_bar(progress, len(futures), "series", "fit") as bar:
-            results = []
-            for future in futures:
-                results.append(_outcome(future))
-                bar.update()
-    finally:
-        for future in futures:
-            future.cancel()
-        if executor is None:
-            pool.shutdown(kill_workers=True)  # type: ignore[call-arg]
+    tasks = [(*job, column, _column_seed(seed, name)) for name, column in table.items()]
+    with progress_bar(progress, len(tasks), "series", "fit") as bar:
+        results = _run_all(tasks, executor, bar)
 
-    names = [f"{name}{suffix}" for name in entries(model.params()) for suffix in ("", "_se")]
-    names += ["log_likelihood", "log_likelihood_error", "converged", "message", "error"]
-    frame = pd.DataFrame(results, index=table.columns, columns=names)
+    frame = pd.DataFrame(
+        results, index=table.columns, columns=[*_estimates(model.params()), *_VERDICT]
+    )
     if len(failed := frame.index[~frame["converged"]]):
         listed = ", ".join(map(str, failed[:5])) + ", ..." * (len(failed) > 5)
-        warnings.warn(
-            f"No converged fit for {listed}. See `message`.", RuntimeWarning, stacklevel=2
-        )
+        warn(f"No converged fit for {listed}. See `message`.", RuntimeWarning)
     return frame
 
 
-def _local_processes(tasks: int) -> Executor:
-    """loky, because forking breaks TensorFlow and spawning runs a user's script again."""
-    import loky
+def _run_all(tasks: list[Any], executor: Executor | None, bar: Any) -> list[dict[str, Any]]:
+    """A user's pool that breaks takes all its tasks with it. Those are then run locally."""
+    pool, futures, results = executor or Workers(), [], {}
+    try:
+        with suppress(BrokenExecutor):
+            for task in tasks:
+                futures.append(pool.submit(_fit_column, *task))
+        for number, future in enumerate(futures):
+            try:
+                results[number] = future.result()
+            except Exception as error:
+                if executor and isinstance(error, BrokenExecutor):
+                    continue
+                results[number] = _failure(error)
+            bar.update()
+    finally:
+        for future in futures:
+            future.cancel()
+        if isinstance(pool, Workers):
+            pool.close()
+    if lost := [number for number in range(len(tasks)) if number not in results]:
+        warn(f"The executor broke down, so {len(lost)} columns are fitted here.", RuntimeWarning)
+        results.update(zip(lost, _run_all([tasks[n] for n in lost], None, bar), strict=True))
+    return [results[number] for number in range(len(tasks))]
 
-    quiet = {"TF_CPP_MIN_LOG_LEVEL": os.environ.get("TF_CPP_MIN_LOG_LEVEL", "2")}
-    single = {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    return loky.ProcessPoolExecutor(min(tasks, loky.cpu_count()), env=quiet | single)
+
+def _estimates(params: dict[str, Any], errors: dict[str, Any] | None = None) -> dict[str, float]:
+    """Each number and its standard error, under names that no other column has."""
+    values = entries(params)
+    found: dict[str, float] = {}
+    taken = {*_VERDICT, *(f"{name}_se" for name in values)}
+    for (name, value), error in zip(
+        values.items(), entries(errors or params).values(), strict=True
+    ):
+        label = f"params.{name}" if name in taken else name
+        found |= {label: value, f"{label}_se": error}
+    return found
 
 
 def _column_seed(seed: int, name: object) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6], "big")
 
 
-def _outcome(future: Future[dict[str, Any]]) -> dict[str, Any]:
-    try:
-        return future.result()
-    except Exception as error:
-        text = str(error) if isinstance(error, OvsmcError) else f"{type(error).__name__}: {error}"
-        return {"converged": False, "message": text, "error": text}
+def _failure(error: Exception) -> dict[str, Any]:
+    text = str(error) if isinstance(error, OvsmcError) else f"{type(error).__name__}: {error}"
+    return {"converged": False, "message": text, "error": text}
 
 
 def _fit_column(token: str, payload: bytes, column: pd.Series, seed: int) -> dict[str, Any]:
@@ -128,15 +151,14 @@ def _fit_column(token: str, payload: bytes, column: pd.Series, seed: int) -> dic
         variable.assign(start[name])
     series = as_series(column, rows if rows.size else None, rows.dtype)
     result = fitter(checked_records([series], fitter.shapes), seed, progress_bar(False, None, ""))
-    errors = {f"{name}_se": error for name, error in entries(result.standard_errors).items()}
-    verdict = ("log_likelihood", "log_likelihood_error", "converged", "message")
-    return entries(result.params) | errors | {name: getattr(result, name) for name in verdict}
+    verdict = {name: getattr(result, name) for name in _VERDICT if name != "error"}
+    return _estimates(result.params, result.standard_errors) | verdict
 
 
 def _fitter_for(token: str, payload: bytes) -> tuple[Fitter, dict[str, np.ndarray], np.ndarray]:
     if getattr(_worker, "token", None) != token:
-        make_model, start, rows, size = cloudpickle.loads(payload)
+        make_model, start, rows, size, method = cloudpickle.loads(payload)
         model = make_model()
-        _worker.kept = Fitter(model, probe(model, rows[0]), size), start, rows
+        _worker.kept = Fitter(model, probe(model, rows[0]), size, method), start, rows
         _worker.token = token
     return _worker.kept

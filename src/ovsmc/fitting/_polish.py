@@ -10,32 +10,14 @@ standard error. The other directions are left as they are, and reported.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ovsmc.fitting._evaluation import Evaluation, Problem
+from ovsmc.fitting._peak import Peak, flat_towards_bounds, informative
 
-# A direction is informative if at least this share of its gradients' variance is not noise.
-_LEAST_SIGNAL = 0.03
 _ROUNDS = 6
 _HESSIAN_ERROR = 0.08  # The relative noise to aim for; half of it reaches the standard errors.
 _AIM = 0.03  # The loss to Monte Carlo noise to aim for, in nats.
-
-
-@dataclass(frozen=True)
-class Peak:
-    """Where polishing ended. Vectors and matrices are over the free parameters."""
-
-    check: Evaluation  # Fresh passes at the estimate.
-    covariance: np.ndarray  # Within the informative directions.
-    hidden_variance: np.ndarray  # A lower bound on what the other directions would add.
-    flat: np.ndarray  # Whether the likelihood hardly falls on the way to a coordinate's bound.
-    concave: bool
-    settled: bool  # The curvature was measured near the estimate.
-    shortfall: float  # The expected loss to Monte Carlo noise, in nats.
-    gain: float  # What one more Newton step promises, from `check` alone.
-    gain_from_noise: float  # What it would promise at the exact maximum.
 
 
 class Lost(Exception):
@@ -46,7 +28,7 @@ def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
     """Polish from `here`, which has four passes or more, with about `budget` passes."""
     passes, rough = here.passes, True
     for remaining in reversed(range(_ROUNDS)):
-        basis, hidden = _informative(here, problem.reach(here.theta))
+        basis, hidden = informative(here.signal, here.outer, problem.reach(here.theta))
         allowed = 0 if rough else budget // 2
         basis, concave = _whiten(problem, here, basis, allowed)
         noise = float(np.trace(basis.T @ here.score_noise @ basis))
@@ -60,30 +42,23 @@ def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
             break
         # A precise Hessian is worth its cost only once the steps have become short.
         rough = moved > 3 + np.sqrt(noise) and remaining > 1
+
+    def fall(step: np.ndarray) -> float:
+        there = problem.evaluate(here.theta + step, here.passes // 2)
+        return here.log_likelihood - there.log_likelihood if there else np.inf
+
     return Peak(
         here,
+        np.where(np.diag(here.outer) > 0, np.diag(here.signal), np.nan),
         basis @ basis.T,
         hidden,
-        _flat_towards_bounds(problem, here, basis @ basis.T),
+        flat_towards_bounds(fall, problem.reach(here.theta), basis @ basis.T, 0.8, 1),
         concave,
         settled,
         shortfall=noise / 2 / used,
         gain=float(np.sum((basis.T @ here.score) ** 2) / 2),
         gain_from_noise=noise / 2 * (1 / passes + 1 / used),
     )
-
-
-def _informative(here: Evaluation, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A basis of unit information, and each coordinate's least variance from what it omits."""
-    # Counting a constraint's reach as noise sets aside a parameter that has run to its bound.
-    total = here.outer + np.diag(4 / reach**2)
-    scale = np.sqrt(np.where(np.diag(total) > 0, np.diag(total), 1))
-    root = np.linalg.cholesky(total / np.outer(scale, scale) + 1e-8 * np.eye(len(scale)))
-    whitener = np.linalg.inv(root) / scale
-    shares, directions = np.linalg.eigh(whitener @ here.signal @ whitener.T)
-    directions, kept = whitener.T @ directions, shares > _LEAST_SIGNAL
-    hidden = np.sum(directions[:, ~kept] ** 2, axis=1) / _LEAST_SIGNAL
-    return directions[:, kept] / np.sqrt(shares[kept]), hidden
 
 
 def _whiten(
@@ -129,21 +104,6 @@ def _newton(
             break
         here = _evaluate(problem, theta, max(batch, (passes + 1 - used) // 8))
     return theta, used
-
-
-def _flat_towards_bounds(problem: Problem, here: Evaluation, covariance: np.ndarray) -> np.ndarray:
-    """Look along the profile of each loosely determined, constrained coordinate.
-
-    A maximum on the boundary leaves the search somewhere short of it, where the curvature alone
-    looks like that of an interior one.
-    """
-    looseness = np.sqrt(np.diag(covariance)) / (reach := problem.reach(here.theta))
-    flat = looseness > 1
-    for k in np.flatnonzero((looseness > 0.2) & ~flat):
-        step = 1.5 * reach[k] * covariance[k] / covariance[k, k]
-        ends = (problem.evaluate(here.theta + sign * step, here.passes // 2) for sign in (-1, 1))
-        flat[k] = any(end and end.log_likelihood > here.log_likelihood - 0.8 for end in ends)
-    return flat
 
 
 def _evaluate(problem: Problem, theta: np.ndarray, passes: int) -> Evaluation:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ovsmc.fitting._evaluation import Evaluation
-from ovsmc.fitting._polish import Peak
+from ovsmc.fitting._peak import Peak
 
 BOUNDARY, UNIDENTIFIED = "on or near its boundary", "not identified"
 _MAX_SHORTFALL = 0.3  # In nats.
@@ -25,14 +25,26 @@ def strain(here: Evaluation) -> float:
 def weak_coordinates(peak: Peak, reach: np.ndarray) -> list[str | None]:
     """For each free coordinate, why it deserves no standard error, if so."""
     variance = np.diag(peak.covariance)
-    alone = np.diag(peak.check.signal) * np.where(np.isfinite(reach), reach, 0) ** 2
-    bounded = np.isfinite(reach) & (np.diag(peak.check.outer) > 0)
+    alone = peak.information * np.where(np.isfinite(reach), reach, 0) ** 2
     return [
-        (BOUNDARY if bounded[k] and alone[k] < 1 else UNIDENTIFIED)
+        (BOUNDARY if np.isfinite(reach[k]) and alone[k] < 1 else UNIDENTIFIED)
         if peak.hidden_variance[k] > variance[k]
         else (BOUNDARY if peak.flat[k] else None)
         for k in range(len(reach))
     ]
+
+
+def data_trouble(values: np.ndarray) -> str | None:
+    """What in the data themselves explains a fit that failed."""
+    columns = (column[~np.isnan(column)] for column in values.reshape(len(values), -1).T)
+    constant = [i for i, column in enumerate(columns) if len(column) > 1 and not np.ptp(column)]
+    if not constant:
+        return None
+    which = "The series" if values[0].size == 1 else f"Coordinate {constant[0]} of the observations"
+    return (
+        f"{which} is constant, so it shows no noise, and the likelihood rises for as long as "
+        "the model's scales shrink. Check the data."
+    )
 
 
 def particle_trouble(here: Evaluation, size: int, describe: Callable[[int], str]) -> str | None:

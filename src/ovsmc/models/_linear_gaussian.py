@@ -9,10 +9,13 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import UsageError
+from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._component import accepts
 from ovsmc._modelling._constraints import Triangle
 from ovsmc._modelling._laws import Law, tfd
 from ovsmc._modelling._parameter import Parameter, check_names, named_parameter
+from ovsmc.models._singular import Singular, is_singular
 
 
 class LinearGaussian(StateSpaceModel):
@@ -22,7 +25,8 @@ class LinearGaussian(StateSpaceModel):
 
     A scalar is a multiple of the identity and a vector is a diagonal; learning keeps that
     structure. A full scale S is held as the upper triangle with a positive diagonal and the same
-    SᵀS.
+    SᵀS. `Su` and `initial_scale` may be singular, for coordinates without noise. Then every zero
+    in that diagonal or triangle stays zero.
 
     Args:
         A: Scalar, `[state_dim]` or `[state_dim, state_dim]`.
@@ -87,7 +91,24 @@ class LinearGaussian(StateSpaceModel):
         """A, B, Su and Sv as full float64 matrices."""
         dx, dy = self._dims
         pairs = (self.A, dx), (self.B, dx), (self.Su, dx), (self.Sv, dy)
-        return tuple(full_matrix(parameter._natural(), size) for parameter, size in pairs)
+        return tuple(full_matrix(_exactly(value), size) for value, size in pairs)
+
+    def _departures(self) -> list[str]:
+        """The methods in which a subclass gives another law than the matrices do."""
+        rng, found = np.random.default_rng(0), []
+        x = rng.normal(size=(64, self._dims[0])) * np.logspace(-2, 6, 64)[:, None]
+        for name, dim in zip(("initial", "transition", "emission"), (0, 0, 1), strict=True):
+            method, own = getattr(self, name), getattr(LinearGaussian, name)
+            if getattr(method, "__func__", None) is own:
+                continue
+            arguments = [] if name == "initial" else [tf.constant(x, self.dtype)]
+            noise = tf.constant(rng.normal(size=(64, self._dims[dim])), self.dtype)
+            law = None if accepts(method, "inputs") else _laws.as_gaussian(method(*arguments))
+            plain = _laws.as_gaussian(own(self, *arguments))
+            assert plain is not None
+            if law is None or not _same(law, plain, noise):
+                found.append(name)
+        return found
 
     def _initial_moments(self) -> tuple[tf.Tensor, tf.Tensor]:
         """The first state's mean and scale, in float64."""
@@ -96,10 +117,27 @@ class LinearGaussian(StateSpaceModel):
             return mean, tf.convert_to_tensor(self._initial_scale)
         if self.A.shape.rank < 2 and self.Su.shape.rank < 2:
             # An A that learning has made unstable gets a wide law.
-            return mean, self.Su._natural() / tf.sqrt(tf.maximum(1 - self.A._natural() ** 2, 1e-6))
+            return mean, _exactly(self.Su) / tf.sqrt(tf.maximum(1 - _exactly(self.A) ** 2, 1e-6))
         A, _, Su, _ = self._matrices()
         covariance = _stationary_covariance(A, tf.matmul(Su, Su, transpose_a=True))
-        return mean, tf.transpose(tf.linalg.cholesky(covariance))
+        still = tf.linalg.diag(tf.cast(tf.linalg.diag_part(covariance) == 0, tf.float64))
+        return mean, tf.transpose(tf.linalg.cholesky(covariance + still)) - still
+
+
+def _exactly(value: Any) -> tf.Tensor:
+    """In float64. A subclass may have made a matrix a property that gives a tensor."""
+    return value._natural() if isinstance(value, Parameter) else tf.cast(value, tf.float64)
+
+
+def _same(law: _laws.Gaussian, plain: _laws.Gaussian, noise: tf.Tensor) -> bool:
+    try:
+        found, wanted = (
+            np.array([each.colour(0 * noise), each._replace(loc=0 * each.loc).colour(noise)])
+            for each in (law, plain)
+        )
+    except tf.errors.InvalidArgumentError:  # Of another dimension or dtype.
+        return False
+    return bool((np.abs(found - wanted) <= 1e-5 * np.abs(wanted).max(axis=2, keepdims=True)).all())
 
 
 def full_matrix(value: tf.Tensor, size: int) -> tf.Tensor:
@@ -142,9 +180,13 @@ def _normal(loc: tf.Tensor, scale: Any) -> Law:
 
 
 def _scale(name: str, value: Any, learned: set[str]) -> Parameter:
-    shape = named_parameter(name, value, None, learned).shape
+    given = named_parameter(name, value, None, learned)
+    shape = given.shape
     if shape.rank == 2 and shape[0] != shape[1]:
         raise UsageError(f"{name} must be square, not of shape {shape.as_list()}.")
+    if name != "Sv" and shape.rank <= 2 and given._start.size and is_singular(given._start):
+        singular = Singular(given._start)
+        return named_parameter(name, value, singular, learned if singular.size else set())
     constraint = Triangle(shape[0]) if shape.rank == 2 else "positive"
     return named_parameter(name, value, constraint, learned)
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._errors import UsageError
+from ovsmc._core._errors import UsageError, warn
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._laws import Law, as_gaussian, tfd
 from ovsmc._modelling._probe import Shapes
@@ -16,13 +17,17 @@ from ovsmc.proposals._base import Proposal
 class LocallyOptimal(Proposal):
     """One Kalman update of the transition. It works for `LinearGaussian` alone."""
 
+    _blind = False
+
     def initial(self, prior: Law, y: tf.Tensor, observed: tf.Tensor | None = None) -> Law:
+        gaussian = as_gaussian(prior)
+        # A subclass's law may not be normal, or have a scale for each particle.
+        if self._blind or gaussian is None or gaussian.scale.shape.rank > 1 + gaussian.correlated:
+            return prior
         _, B, _, Sv = self._model._matrices()
         seen = tf.ones_like(y, tf.float64) if observed is None else tf.cast(observed, tf.float64)
         B, Sv = B * seen[:, None], Sv * seen
         noise = tf.matmul(Sv, Sv, transpose_a=True) + tf.linalg.diag(1 - seen)
-        gaussian = as_gaussian(prior)
-        assert gaussian is not None
         root = full_matrix(tf.cast(gaussian.scale, tf.float64), B.shape[1])
 
         # In the prior's whitened coordinates the precision is at least the identity, so the
@@ -52,5 +57,17 @@ class LocallyOptimal(Proposal):
             raise UsageError(
                 f"LocallyOptimal needs a LinearGaussian model, not {type(model).__name__}. "
                 "ResidualMLP learns a proposal for any model."
+            )
+        roots = model._matrices()[2], full_matrix(model._initial_moments()[1], shapes.state_dim)
+        if not all(np.diag(root).all() for root in roots):
+            raise UsageError(
+                "LocallyOptimal needs noise in every coordinate of the state. Leave the proposal "
+                "out: smooth and Likelihood are then exact."
+            )
+        self._blind = "emission" in model._departures()
+        if self._blind:
+            warn(
+                f"{type(model).__name__} overrides the emission that LocallyOptimal knows, so "
+                "particles move by the transition. ResidualMLP learns a proposal for any model."
             )
         super()._attach(model, shapes)

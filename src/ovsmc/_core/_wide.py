@@ -1,0 +1,98 @@
+"""Run traced code in float64, whatever it was written in, and without XLA.
+
+A user's model has float32 in its constants and layers, so it cannot simply be called on float64.
+Its traced graph can be rewritten, though: every float32 in it becomes a float64.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.python.eager.context import context
+
+from ovsmc._core._compile import program_for
+from ovsmc._core._graphs import canonical
+
+_SINGLE, _DOUBLE = tf.float32.as_datatype_enum, tf.float64.as_datatype_enum
+
+
+class Twins:
+    """Private float64 copies of variables. Assigning to one leaves the original alone."""
+
+    def __init__(self) -> None:
+        self._pairs: dict[int, tuple[tf.Variable, tf.Variable]] = {}
+
+    def of(self, variable: tf.Variable) -> tf.Variable:
+        if (key := id(variable.handle)) not in self._pairs:
+            twin = tf.Variable(_widened(tf.convert_to_tensor(variable)), trainable=False)
+            self._pairs[key] = variable, twin
+        return self._pairs[key][1]
+
+    def assign(self, variable: tf.Variable, value: np.ndarray) -> None:
+        twin = self.of(variable)
+        tf.raw_ops.AssignVariableOp(resource=twin.handle, value=tf.constant(value, twin.dtype))
+
+    def refresh(self) -> None:
+        """Take the originals' values again."""
+        for variable, _ in self._pairs.values():
+            self.assign(variable, variable.numpy())
+
+
+class Wide:
+    """A function of float64 arrays. `None` in a shape stands for any length."""
+
+    def __init__(
+        self,
+        function: Callable[..., Sequence[tf.Tensor]],
+        shapes: Sequence[Sequence[int | None]],
+        dtype: tf.DType,
+        twins: Twins,
+    ) -> None:
+        specs = [tf.TensorSpec(shape, dtype) for shape in shapes]
+        concrete = tf.function(function, autograph=False).get_concrete_function(*specs)
+        definitions = canonical(concrete, "float64")
+        for definition in definitions:
+            _rewrite(definition)
+        self._program = program_for(self, definitions)
+        variables = {id(variable.handle): variable for variable in concrete.variables}
+        self._captured = [
+            twins.of(variables[id(value)]).handle if id(value) in variables else _widened(value)
+            for value in concrete.captured_inputs
+        ]
+        self._keep = concrete, twins
+
+    def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
+        inputs = [*map(tf.constant, arguments), *self._captured]
+        outputs = context().call_function(self._program.name, inputs, self._program.outputs)
+        return [output.numpy() for output in outputs]
+
+
+def _widened(value: tf.Tensor) -> tf.Tensor:
+    return tf.cast(value, tf.float64) if value.dtype == tf.float32 else value
+
+
+def _rewrite(definition: Any) -> None:
+    for argument in (*definition.signature.input_arg, *definition.signature.output_arg):
+        argument.ClearField("experimental_full_type")
+        argument.type = _wider(argument.type)
+        for held in argument.handle_data:
+            held.dtype = _wider(held.dtype)
+    for node in definition.node_def:
+        node.ClearField("experimental_type")
+    for owner in (*definition.node_def, *definition.arg_attr.values()):
+        for value in owner.attr.values():
+            kind = value.WhichOneof("value")
+            if kind == "type":
+                value.type = _wider(value.type)
+            elif kind == "list":
+                value.list.type[:] = map(_wider, list(value.list.type))
+            elif kind == "tensor" and value.tensor.dtype == _SINGLE:
+                numbers = tf.make_ndarray(value.tensor).astype(np.float64)
+                value.tensor.CopyFrom(tf.make_tensor_proto(numbers))
+
+
+def _wider(dtype: int) -> int:
+    return _DOUBLE if dtype == _SINGLE else dtype

@@ -1,0 +1,148 @@
+"""Measure whether looking ahead serves a model on some data, and run it if it does.
+
+A chain around one of two modes can have even weights and still miss half the mass. So the weights
+are trusted alone only where every term is concave, which leaves room for one mode. Otherwise other
+modes are searched for, and a blind filter must not find more likelihood.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+
+from ovsmc._core._errors import UsageError
+from ovsmc._core._series import Series
+from ovsmc.filter._ahead.chain import Chain, Expansion, earlier
+from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.mode import Density
+from ovsmc.filter._ahead.sweep import Sweep, Walker
+from ovsmc.filter._blind import BlindFilter
+
+Shape = Literal["normal", "concave", "other"]
+
+METHODS = ("auto", "look-ahead", "particles")
+BLIND_PARTICLES = 2000
+_NEGLIGIBLE = 7.0  # A mode that is this many nats lower has no weight.
+_MODES = "the states have several modes, and it would see only one"
+
+
+def check_method(method: object) -> None:
+    if not (isinstance(method, str) and method in METHODS):
+        raise UsageError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
+
+
+def refusal(model: object, reason: Unserved) -> UsageError:
+    name = type(model).__name__
+    return UsageError(f"Looking ahead cannot serve {name} here: {reason}. Use method='particles'.")
+
+
+def first_mode(density: Density) -> Chain:
+    """The chain at a mode, from a path that stays at a typical first state."""
+    typical = density.terms.starts[0]
+    for start in (typical, typical + 1):  # The first may be a saddle, or a rate of zero.
+        point = density.point_at(start)
+        if (chain := density.mode(point)) is not None:
+            return chain
+    raise Unserved("the density of the path has no smooth peak that Newton's method can find")
+
+
+@np.errstate(all="ignore")
+def shape_of(density: Density, chain: Chain, probes: int = 4096) -> Shape:
+    """Compare each term with its tangents, near the mode and very far from it."""
+    rng, mean, steps = np.random.default_rng(0), chain.mean, len(density.rows)
+    rows = np.arange(max(steps, probes)) % steps
+    here = Expansion(*(part[rows] for part in density.expand(mean._replace(pull=0 * mean.pull))))
+    scale = np.hstack([earlier(chain.std), np.abs(chain.root).sum(axis=2)])[rows]
+    way = scale * 10 ** (7 * rng.random((len(rows), 1)) ** 2) * rng.standard_normal(scale.shape)
+    shift, pairs, states = (
+        (here.jacobian @ way[..., None])[..., 0],
+        mean.pairs[rows],
+        mean.state[rows],
+    )
+    before, draw = np.split(way, 2, axis=1)
+    moved = pairs + np.hstack([before, np.where(here.noisy, shift, draw)])
+    there = density.terms.expand(density.rows[rows], moved, states + shift, 0 * shift)
+
+    def slope(at: Expansion) -> np.ndarray:
+        return (at.slope * way).sum(axis=1) + (at.emission_slope * shift).sum(axis=1)
+
+    def form(left: np.ndarray, matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.einsum("ti,tij,tj->t", left, matrices, right)
+
+    rise, near, far = there.value - here.value, slope(here), slope(there)
+    bend = form(way, here.precision, way) + form(shift, here.emission_precision, shift)
+    slack = 1e-9 * (1 + np.abs(here.value) + np.abs(rise) + np.abs(near) + np.abs(bend))
+    slack += 1e-14 * form(np.abs(moved) + np.abs(pairs), np.abs(here.precision), np.abs(way))
+    slack += 1e-14 * form(
+        np.abs(states) + np.abs(shift), np.abs(here.emission_precision), np.abs(shift)
+    )
+    if (np.abs(there.jacobian - here.jacobian) > 1e-9 * np.abs(here.jacobian) + 1e-14).any():
+        return "other"
+    if (np.abs(rise - near + bend / 2) <= slack).all() and np.isfinite(rise).all():
+        return "normal"
+    # Far enough out, overflow bends any formula.
+    convex = (rise > near + slack) | (far > rise + slack + 1e-6 * np.abs(far))
+    return "other" if (convex & np.isfinite(rise + far) & (rise > -1e100)).any() else "concave"
+
+
+def sole_mode(density: Density, chain: Chain) -> Chain:
+    """Search from far and wide. Returns the highest mode, if no other comes near it."""
+    starts = list(_far_starts(density, chain))
+    for _ in range(24):
+        if not starts:
+            return chain
+        if (rival := density.mode(density.point_at(starts.pop(0)), effort=40)) is None:
+            continue
+        apart = np.abs(rival.mean.state - chain.mean.state) / np.maximum(chain.std, 1e-300)
+        apart = np.where(chain.std > 0, apart, 0).max(axis=1)
+        if apart.max() < 0.5:
+            continue
+        # Modes that differ in two separate stretches are two separate choices.
+        differs = np.maximum(apart, earlier(apart)) > 0.01
+        stretch = np.cumsum(differs & ~np.append(False, differs[:-1])) * differs
+        heights = [density.expand(c.mean).value + c.log_volume for c in (rival, chain)]
+        gains = np.bincount(stretch, heights[0] - heights[1])
+        real = np.bincount(stretch, apart >= 0.5) > 0
+        if (real & (np.abs(gains) < _NEGLIGIBLE)).any():
+            raise Unserved(_MODES)
+        if (better := (real & (gains > 0))[stretch]).any():
+            chain = density.mode(chain.mean.towards(rival.mean, better[:, None])) or chain
+            starts = list(_far_starts(density, chain))
+    raise Unserved(_MODES)
+
+
+def _far_starts(density: Density, chain: Chain) -> Iterator[np.ndarray]:
+    rng, states, starts = np.random.default_rng(0), chain.mean.state, density.terms.starts
+    wide = np.maximum(states.std(axis=0), 3 * chain.std)
+    yield -states
+    yield states.mean(axis=0) + 2 * wide * rng.standard_normal(states.shape)
+    for sign, level in ((1, 0.95), (-1, 0.05)):
+        yield states + sign * 3 * wide
+        yield np.quantile(starts, level, axis=0)
+        yield states + 2 * wide * rng.standard_normal(states.shape)
+
+
+def run(walker: Walker, size: int, seed: Sequence[int], *, mirrored: bool, keep: bool) -> Sweep:
+    """A sweep whose weights are even enough to be trusted."""
+    sweep = Sweep(walker, size, seed, mirrored=mirrored, keep=keep)
+    if sweep.least * sweep.size < 3 or sweep.unevenness > 10 + len(sweep.terms):
+        raise Unserved(
+            "the states are so far from normal that its weights collapse, most of all at "
+            f"position {sweep.worst}"
+        )
+    return sweep
+
+
+def blind_runs(blind: BlindFilter, records: Sequence[Series], seed: int) -> np.ndarray:
+    runs = int(np.clip(20_000 // sum(len(record.values) for record in records), 4, 16))
+    return np.array([blind(records, seed + run) for run in range(runs)])
+
+
+def compare(log_likelihood: float, error: float, blind: np.ndarray) -> None:
+    """A blind filter's estimates can be far too low, but hardly too high."""
+    if np.isfinite(blind).all():
+        noise = np.hypot(blind.std(ddof=1) / np.sqrt(len(blind)), error)
+        if blind.mean() > log_likelihood + 0.05 + 4 * noise:
+            raise Unserved(f"{_MODES}: a blind filter finds more likelihood")

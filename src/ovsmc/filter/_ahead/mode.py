@@ -1,0 +1,110 @@
+"""Where to expand: the likeliest path, by Newton's method, and from there the best chain."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from ovsmc.filter._ahead.chain import Chain, Expansion, Point, earlier, solve
+from ovsmc.filter._ahead.terms import Terms
+
+_ARRIVED = 1e-9  # In squared standard deviations.
+_STRIDES = [1, 0.5, 0.25, *8.0 ** -np.arange(1, 16)]
+
+
+class Density:
+    """The log-density of paths given some rows, at the values that `terms` holds."""
+
+    def __init__(self, terms: Terms, rows: np.ndarray) -> None:
+        self.terms, self.rows, self.first = terms, rows, rows[:, 0] > 0
+
+    def expand(self, point: Point) -> Expansion:
+        return self.terms.expand(self.rows, point.pairs, point.state, point.pull)
+
+    def point_at(self, states: np.ndarray) -> Point:
+        """A start for `mode`. The coordinates without noise need not fit the others."""
+        states = np.broadcast_to(states, (len(self.rows), self.terms.dim))
+        point = Point(states, states, np.zeros(states.shape))
+        return point._replace(draw=states * self.expand(point).noisy)
+
+    @np.errstate(all="ignore")
+    def mode(self, point: Point, effort: int = 200) -> Chain | None:
+        """The chain at the nearest mode, or `None` if `effort` expansions find no smooth one."""
+        now, last = self.expand(point), np.inf
+        while effort > 0 and now.finite:
+            peaked = solve(now, point, self.first)
+            if (chain := peaked or solve(now.concave(), point, self.first)) is None:
+                break
+            if chain.distance < _ARRIVED or last / 2 < chain.distance < 1e-5:  # That is rounding.
+                return peaked
+            last = chain.distance
+            # A state that misses F costs more than it can gain (Powell's exact penalty).
+            price = 2 * np.maximum(np.abs(point.pull), np.abs(chain.mean.pull))
+            level = _merit(now, point, price) - 1e-12 * np.abs(now.value).sum()
+            for stride in _STRIDES:
+                trial, effort = point.towards(chain.mean, stride), effort - 1
+                then = self.expand(trial)
+                rise = 1e-2 * stride * chain.distance if stride == 1 else 0
+                if then.finite and (
+                    chain.distance < 1e-5 or _merit(then, trial, price) > level + min(rise, 0.1)
+                ):
+                    break
+            else:
+                break
+            point, now = trial, then
+        return None
+
+    def beside(self, point: Point) -> Chain | None:
+        """Two Newton steps from a mode at nearby values. Unlike `mode`, it is smooth in those."""
+        chain = solve(self.expand(point), point, self.first)
+        return chain and solve(self.expand(chain.mean), chain.mean, self.first)
+
+    @np.errstate(all="ignore")
+    def centred(self, chain: Chain, rounds: int = 4) -> Chain:
+        """The chain whose expansion is the terms' average under itself (Opper and Archambeau 2009).
+
+        A skewed term's mode lies off its mean. Along a record those offsets add up, and would make
+        the weights many times more uneven.
+        """
+        best, highest, widening = chain, -np.inf, np.ones(chain.mean.state.shape)
+        for _ in range(rounds):
+            average, unsteady = self._average(chain)
+            miss = np.vdot(chain.mean.pull, average.state - chain.mean.state)
+            bound = average.value.sum() + chain.log_volume.sum() + miss
+            if not (average.finite and bound > highest):
+                break
+            # That chain is too narrow for a term's heavier tail. This much widening was best on
+            # counts and on volatility.
+            best, highest, widening = chain, bound, 1 + 0.15 * np.minimum(unsteady, 1)
+            if (moved := solve(average, chain.mean, self.first)) is None:
+                break
+            if (chain := moved).distance < 0.05:
+                return chain.widened(widening)
+        return best.widened(widening)
+
+    def _average(self, chain: Chain) -> tuple[Expansion, np.ndarray]:
+        """By a rule with ±1 in every direction, which is exact for cubics.
+
+        Also how much the curvature varies along each of a step's noises, as a share of itself.
+        """
+        dim, mean = self.terms.dim, chain.mean
+        signs = hadamard(1 << (2 * dim - 1).bit_length())[:, : 2 * dim]
+        signs = np.vstack([signs, -signs])
+        variances, axes = np.linalg.eigh(earlier(chain.covariance))
+        roots = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+        pairs, total, bends = mean.pairs, [0.0] * len(Expansion._fields), []
+        for i in range(count := len(signs)):
+            before = roots @ signs[i, :dim]
+            shift = (chain.carry @ before[..., None])[..., 0] + chain.spread @ signs[i, dim:]
+            way = np.hstack([before, shift * chain.noisy])
+            parts = self.terms.expand(self.rows, pairs + way, mean.state + shift, mean.pull)
+            total = [so_far + part / count for so_far, part in zip(total, parts, strict=True)]
+            bend = parts.precision[:, dim:, dim:] @ chain.root * chain.root
+            bends.append(
+                (bend + parts.emission_precision @ chain.spread * chain.spread).sum(axis=1)
+            )
+        return Expansion(*map(np.asarray, total)), np.std(bends, axis=0)
+
+
+def _merit(expansion: Expansion, point: Point, price: np.ndarray) -> float:
+    return float(expansion.value.sum() - np.vdot(price, np.abs(expansion.state - point.state)))

@@ -1,0 +1,60 @@
+"""Smooth one record by looking ahead."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core._series import Series
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._dynamics import Memory
+from ovsmc._modelling._probe import Shapes
+from ovsmc.filter._ahead import guide
+from ovsmc.filter._ahead.mode import Density
+from ovsmc.filter._ahead.sweep import Walker
+from ovsmc.filter._ahead.terms import Terms, as_rows
+from ovsmc.filter._blind import BlindFilter
+from ovsmc.filter._step import Cloud
+
+
+class Smoother:
+    """Making one runs the forward pass, or raises `Unserved`.
+
+    Attributes:
+        exact: The states' mean and standard deviation, if their law is normal.
+    """
+
+    def __init__(
+        self, model: StateSpaceModel, series: Series, shapes: Shapes, size: int, seed: int
+    ) -> None:
+        self._terms = terms = Terms(model, shapes, series.inputs)
+        density = Density(terms, as_rows([series]))
+        chain = guide.first_mode(density)
+        if (shape := guide.shape_of(density, chain)) == "other":
+            chain = guide.sole_mode(density, chain)
+        if shape != "normal":
+            chain = density.centred(chain)
+        self._sweep = guide.run(Walker(density, chain), size, [seed], mirrored=False, keep=True)
+        if shape == "other":
+            blind = BlindFilter(model, shapes, guide.BLIND_PARTICLES, "check")
+            runs = guide.blind_runs(blind, [series], seed)
+            guide.compare(self._sweep.terms.sum(), self._sweep.error, runs)
+        plain = shape == "normal" and not terms.coordinates.positive.any()
+        self.exact = (chain.mean.state, chain.std) if plain else None
+
+    def stretches(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """The first step, the states `[steps, paths, dim]` and how many are distinct in effect."""
+        means = self._sweep.walker.chain.mean.state
+        for start, block, variety in self._sweep.paths(self._sweep.size):
+            states = block.state + means[start : start + len(block.state), None]
+            yield start, self._natural(states), np.full(len(states), variety)
+
+    def last_cloud(self, size: int) -> Cloud:
+        dtype = self._terms.model.dtype
+        particles = tf.constant(self._natural(self._sweep.last_states(size)), dtype)
+        return Cloud(particles, tf.constant(np.full(size, -np.log(size)), dtype), Memory())
+
+    def _natural(self, states: np.ndarray) -> np.ndarray:
+        return np.asarray(self._terms.coordinates.state(states))

@@ -1,0 +1,173 @@
+"""The terms of a path's log-density, for all steps in one call, through the model's own methods."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core._errors import OvsmcError
+from ovsmc._core._series import Series
+from ovsmc._core._wide import Twins, Wide
+from ovsmc._modelling import _laws
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
+from ovsmc.filter._ahead.chain import Expansion
+from ovsmc.filter._ahead.coordinates import Unserved, survey
+
+GROUP = 64  # Particles come in multiples of this.
+_AT_ONCE = 2**16  # Values in an array of one call. More would leave the cache, and use memory.
+_MOST_DIMENSIONS = 64
+
+
+def as_rows(records: Sequence[Series]) -> np.ndarray:
+    """A row for each step: whether it starts a record, the observation, and the inputs."""
+    tables = [
+        np.column_stack(
+            [np.arange(len(r.values)) == 0, r.values.reshape(len(r.values), -1), r.inputs]
+        )
+        for r in records
+    ]
+    return np.concatenate(tables, dtype=float)
+
+
+class Terms:
+    """Traced once for a model, for data of any length. It computes in float64, without XLA.
+
+    It reads `twins` of the model's variables, so that trying other values leaves the model alone.
+    """
+
+    def __init__(self, model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> None:
+        self.model, self.shapes, self.dim, self.twins = model, shapes, shapes.state_dim, Twins()
+        if model._has_memory:
+            raise Unserved("the model has a recurrent memory")
+        if self.dim > _MOST_DIMENSIONS:
+            raise Unserved(f"the state has more than {_MOST_DIMENSIONS} dimensions")
+        self.trainable = list(model._variables(trainable=True).values())
+        self._columns = 1 + math.prod(shapes.observation) + shapes.input_dim
+        with _serving():
+            self.coordinates, self.starts = survey(model, self.dim, inputs[[0, -1]])
+        self._expand = self._traced(self._derivatives, [2 * self.dim], [self.dim], [self.dim])
+
+    def expand(
+        self, rows: np.ndarray, pairs: np.ndarray, states: np.ndarray, pull: np.ndarray
+    ) -> Expansion:
+        """Expand each row's term at (previous state, draw). `pull` weights F's own curvature."""
+        width = 2 * self.dim * max(self.dim, self._columns)
+        found = Expansion(*_in_pieces(self._expand, width, rows, pairs, states, pull))
+        with np.errstate(all="ignore"):
+            return found._replace(slope=found.slope - np.einsum("ti,tij->tj", pull, found.jacobian))
+
+    def evaluate(
+        self, rows: np.ndarray, before: np.ndarray, draws: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The states and the terms, for arrays of `[rows, particles, dim]`."""
+        grouped = (values.reshape(-1, GROUP, self.dim) for values in (before, draws))
+        rows = np.repeat(rows, before.shape[1] // GROUP, axis=0)
+        state, value = _in_pieces(self._evaluate, GROUP * self.dim, rows, *grouped)
+        value = np.where(np.isfinite(value), value, -np.inf)
+        return state.reshape(before.shape), value.reshape(before.shape[:2])
+
+    @cached_property
+    def _evaluate(self) -> Wide:
+        return self._traced(self._term, [GROUP, self.dim], [GROUP, self.dim])
+
+    def _traced(self, of_row: Callable[..., Any], *shapes: list[int]) -> Wide:
+        def of_rows(*tables: tf.Tensor) -> Any:
+            return tf.vectorized_map(lambda row: of_row(*row), tables, warn=False)
+
+        specs = [[None, *shape] for shape in ([self._columns], *shapes)]
+        with _serving():
+            return Wide(of_rows, specs, self.model.dtype, self.twins)
+
+    def _term(self, row: tf.Tensor, before: tf.Tensor, draw: tf.Tensor) -> Any:
+        """One step's state and term, for `[particles, dim]`."""
+        state, value = self._move(row, before, draw, differentiated=False)
+        return state, value + self._emit(row, state)
+
+    def _move(
+        self, row: tf.Tensor, before: tf.Tensor, draw: tf.Tensor, *, differentiated: bool
+    ) -> list[tf.Tensor]:
+        coordinates, first, inputs = self.coordinates, row[0] > 0, self._inputs(row)
+
+        # Both laws are computed. The one that is not in force must not leak NaN to a gradient.
+        def only(due: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
+            return tf.where(due, value, tf.stop_gradient(value)) if differentiated else value
+
+        law = self.model._prior(coordinates.state(only(~first, before)), inputs, None)
+        later = coordinates.step(law, only(~first, draw), relative=differentiated)
+        start = coordinates.step(self.model._prior(None, inputs, None), only(first, draw))
+        return [tf.where(first, *pair) for pair in zip(start, later, strict=True)]
+
+    def _emit(self, row: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
+        y = tf.reshape(row[1 : self._columns - self.shapes.input_dim], self.shapes.observation)
+        law = self.model._emission(self.coordinates.state(state), self._inputs(row), None)
+        observed = ~tf.math.is_nan(y)
+        return _laws.log_density(law, tf.where(observed, y, 0)[None], observed)
+
+    def _inputs(self, row: tf.Tensor) -> tf.Tensor | None:
+        return row[-self.shapes.input_dim :] if self.shapes.input_dim else None
+
+    def _derivatives(self, row: tf.Tensor, pair: tf.Tensor, at: tf.Tensor, pull: tf.Tensor) -> Any:
+        """Copies of the point stand in for particles, so one backward pass gives a whole matrix."""
+        dim = self.dim
+
+        def gradient(values: Any, copies: tf.Tensor, weights: Any = None) -> tf.Tensor:
+            found = tf.gradients(values, copies, weights, unconnected_gradients="zero")
+            return tf.convert_to_tensor(found[0])
+
+        def eye(*shape: int) -> tf.Tensor:
+            return tf.constant(np.eye(*shape), pair.dtype)
+
+        pairs, states = tf.stack([pair] * 2 * dim), tf.stack([at] * dim)
+        state, value = self._move(row, *tf.split(pairs, 2, axis=1), differentiated=True)
+        slope = gradient([value, state], pairs, [None, tf.stack([pull] * 2 * dim)])
+        seen = self._emit(row, states)
+        seen_slope = gradient(seen, states)
+        return (
+            value[0] + seen[0],
+            state[0],
+            gradient(state, pairs, eye(2 * dim, dim))[:dim],
+            slope[0],
+            -gradient(slope, pairs, eye(2 * dim)),
+            seen_slope[0],
+            -gradient(seen_slope, states, eye(dim)),
+        )
+
+
+def _in_pieces(function: Wide, width: int, *tables: np.ndarray) -> list[np.ndarray]:
+    step = max(_AT_ONCE // width, 1)
+    starts = range(0, len(tables[0]), step)
+    try:
+        pieces = [function(*(table[i : i + step] for table in tables)) for i in starts]
+    except tf.errors.OpError as error:
+        raise Unserved(f"the model fails on whole paths in float64 ({_brief(error)})") from error
+    return pieces[0] if len(pieces) == 1 else [np.concatenate(p) for p in zip(*pieces, strict=True)]
+
+
+@contextmanager
+def _serving() -> Iterator[None]:
+    """A model that has passed the checks and fails here is still fit for particles."""
+    logger = tf.get_logger()
+    quiet = logging.Filter("nothing")  # TensorFlow logs a failure to vectorize before it raises.
+    logger.addFilter(quiet)
+    try:
+        yield
+    except (Unserved, OvsmcError):
+        raise
+    except NotImplementedError as error:
+        raise Unserved("the transition can only be simulated, and has no density") from error
+    except Exception as error:
+        raise Unserved(f"the model cannot be differentiated twice ({_brief(error)})") from error
+    finally:
+        logger.removeFilter(quiet)
+
+
+def _brief(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"

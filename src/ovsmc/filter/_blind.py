@@ -1,0 +1,43 @@
+"""The log-likelihood alone, from a bootstrap filter that is compiled once and run many times."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core._series import Series
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
+from ovsmc.filter._loop import Loop
+from ovsmc.filter._resampling import systematic
+from ovsmc.filter._setup import attach
+from ovsmc.filter._step import Cloud, Observation, Sampler
+from ovsmc.proposals import Bootstrap
+
+
+class BlindFilter:
+    """It reads the model's values at each call."""
+
+    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int, purpose: str) -> None:
+        sampler = Sampler(model, Bootstrap(), shapes, size, systematic, ess_threshold=0.5)
+        attach(sampler, 0)
+
+        def transition(cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Any:
+            step = sampler.step(cloud, observation, key)
+            return step.cloud, [step.log_predictive]
+
+        self._loop = Loop(transition, sampler, sampler.empty_cloud(), 1, 0, purpose=purpose)
+
+    def __call__(self, records: Sequence[Series], seed: int) -> float:
+        """Minus infinity if no particle can explain some observation."""
+        self._loop.rewind(seed)
+        total = 0.0
+        for number, record in enumerate(records):
+            if number:
+                self._loop.restart()
+            rows = self._loop.advance_all(record.values, record.inputs)
+            total += float(rows.sum()) if len(rows) == len(record.values) else -np.inf
+        return total

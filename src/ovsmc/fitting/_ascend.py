@@ -1,0 +1,141 @@
+"""Maximize a smooth function that has no noise, from its values alone.
+
+Quasi-Newton steps stay in the constraints' trust region. Differences are taken along directions of
+about one standard error, so that they are free of the parameters' scales and correlations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ovsmc.learners._newton import bounded_step, solve
+
+_SLOPE_WIDTH, _BEND_WIDTH = 3e-3, 0.05  # In standard errors.
+
+
+class Spot(NamedTuple):
+    theta: np.ndarray
+    value: float
+    anchor: Any  # What the surface needs in order to find values nearby.
+    trusted: bool = True  # The surface stands for the likelihood only so far.
+
+
+class Surface(Protocol):
+    def at(self, theta: np.ndarray, start: Spot) -> Spot | None:
+        """Go anywhere. `None` where there is no value."""
+
+    def near(self, theta: np.ndarray, spot: Spot) -> float:
+        """The value right beside `spot`, smoothly. It raises `Edge` if there is none."""
+
+
+class Edge(Exception):
+    """The surface ends right beside a spot."""
+
+
+class Ascent:
+    """The state of a search: its `spot`, and the `curvature` that it has learned."""
+
+    def __init__(
+        self,
+        surface: Surface,
+        spot: Spot,
+        reach: Callable[[np.ndarray], np.ndarray],
+        accept: Callable[[Spot], None],
+    ) -> None:
+        self.surface, self.spot, self._reach, self._accept = surface, spot, reach, accept
+        self.curvature = np.diag([self._bend_along(k) for k in range(len(spot.theta))])
+
+    def climb(self, steps: int, tolerance: float, slope: np.ndarray | None = None) -> bool:
+        """Take up to `steps` BFGS steps, and say whether any gained."""
+        moved, slope = False, self._slope() if slope is None else slope
+        for remaining in reversed(range(steps)):
+            step = bounded_step(self.curvature, slope, self._reach(self.spot.theta))
+            if slope @ step / 2 < tolerance or not self._search_along(step, slope @ step):
+                break
+            moved, step = True, self.spot.theta - self._left
+            if not (remaining and self.spot.trusted):
+                break
+            before, slope = slope, self._slope()
+            # Powell's damping keeps the curvature positive, and lets it shrink fivefold at most.
+            change, expected = before - slope, self.curvature @ step
+            if (found := change @ step) < 0.2 * (bend := expected @ step):
+                change = expected + 0.8 * bend / (bend - found) * (change - expected)
+            self.curvature = self.curvature + np.outer(change, change) / (change @ step)
+            self.curvature -= np.outer(expected, expected) / bend
+        return moved
+
+    def measure(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The slope, minus the Hessian, and what a Newton step promises. It renews `curvature`."""
+        root, width = self._root(), _BEND_WIDTH
+        steps = width * np.linalg.inv(root)
+        above, below = (np.array([self._rise(sign * s) for s in steps]) for sign in (1, -1))
+        bends = np.diag(above + below)
+        for i, j in zip(*np.triu_indices(len(steps), 1), strict=True):
+            bends[i, j] = bends[j, i] = self._rise(steps[i] + steps[j]) - above[i] - above[j]
+        values, axes = np.linalg.eigh(-bends / width**2)
+        axes, slope = root @ axes, root @ (above - below) / (2 * width)
+        self.curvature = axes * np.maximum(np.abs(values), 1e-4) @ axes.T
+        return slope, axes * values @ axes.T, float(slope @ solve(self.curvature, slope) / 2)
+
+    def leave_plateau(self) -> bool:
+        """Near a bound the slope vanishes, even if the maximum lies far inside. Look there."""
+        reach, best = self._reach(self.spot.theta), self.spot
+        for k in np.flatnonzero(np.diag(self.curvature) < 0.5 / reach**2):
+            for sign in (1, -1):
+                there: Spot | None = self.spot
+                while there and there.value > self.spot.value - 2:
+                    best = there if there.value > best.value + 0.01 else best
+                    theta = there.theta + sign * 2 * reach[k] * np.eye(len(reach))[k]
+                    if abs(theta[k] - self.spot.theta[k]) > 20 * reach[k]:
+                        break
+                    there = self.surface.at(theta, there)
+        if best is self.spot:
+            return False
+        self._move(best)
+        return True
+
+    def _move(self, spot: Spot) -> None:
+        self._left, self.spot = self.spot.theta, spot
+        self._accept(spot)
+
+    def _search_along(self, step: np.ndarray, rise: float) -> bool:
+        for stride in 4.0 ** -np.arange(8):
+            there = self.surface.at(self.spot.theta + stride * step, self.spot)
+            if there and there.value > self.spot.value + 1e-3 * stride * rise:
+                self._move(there)
+                return True
+        return False
+
+    def _rise(self, step: np.ndarray) -> float:
+        return self.surface.near(self.spot.theta + step, self.spot) - self.spot.value
+
+    def _slope(self) -> np.ndarray:
+        """Forward differences, less what the known curvature adds to them."""
+        steps = _SLOPE_WIDTH * np.linalg.inv(root := self._root())
+        rises = [self._rise(step) + step @ self.curvature @ step / 2 for step in steps]
+        return root @ rises / _SLOPE_WIDTH
+
+    def _root(self) -> np.ndarray:
+        """Its inverse's rows are steps of one standard error, or less where that is far."""
+        floor = 1e-7 * np.diag(self.curvature) + 1 / self._reach(self.spot.theta) ** 2
+        return np.linalg.cholesky(self.curvature + np.diag(floor))
+
+    def _bend_along(self, k: int) -> float:
+        """The curvature in one coordinate, whose scale is unknown."""
+        theta, widest = self.spot.theta, 0.1 * self._reach(self.spot.theta)[k]
+        width, axis = min(1e-3 * max(abs(theta[k]), 1), widest), np.eye(len(theta))[k]
+        for _ in range(6):
+            try:
+                above, below = self._rise(width * axis), self._rise(-width * axis)
+            except Edge:
+                width /= 100
+                continue
+            # A steep slope counts too, so that a first step along a straight stretch is short.
+            bend = max(abs(above + below), abs(above - below) * min(width / widest, 1) / 20)
+            if 1e-6 < bend < 1 or (bend < 1 and width == widest):
+                return max(bend, 1e-6) / width**2
+            width = min(width * np.sqrt(1e-3 / max(bend, 1e-7)), widest)
+        return 1e-6 / width**2

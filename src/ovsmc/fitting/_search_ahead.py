@@ -1,0 +1,204 @@
+"""One fit by looking ahead: climb Laplace's approximation, correct it, measure, judge."""
+
+from __future__ import annotations
+
+from itertools import count
+
+import numpy as np
+
+from ovsmc.filter._ahead import guide
+from ovsmc.filter._ahead.chain import Chain
+from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.mode import Density
+from ovsmc.filter._ahead.sweep import Sweep, Walker
+from ovsmc.filter._ahead.terms import GROUP, Terms, as_rows
+from ovsmc.filter._blind import BlindFilter
+from ovsmc.fitting import _verdict as verdict
+from ovsmc.fitting._ascend import Ascent, Edge, Spot
+from ovsmc.fitting._evaluation import Evaluation
+from ovsmc.fitting._peak import Peak, flat_towards_bounds, informative
+from ovsmc.fitting._result import Fit
+from ovsmc.fitting._surfaces import Corrected, Laplace, hold
+from ovsmc.fitting._trail import Trail
+
+# In nats: the gain that is left to the search, the loss to the paths' noise, and the
+# log-likelihood's Monte Carlo error.
+_TOLERANCE, _SHORTFALL, _ERROR = 1e-4, 0.01, 0.05
+_ROUNDS = 20
+_MOST_PATHS, _MOST_PASSES = 1024, 32
+
+
+class AheadSearch:
+    """`run` raises `Unserved` as soon as it finds that the model needs blind particles."""
+
+    def __init__(self, terms: Terms, trail: Trail, size: int | None) -> None:
+        self._terms, self._trail, self._passes = terms, trail, count()
+        self._density = Density(terms, as_rows(trail.records.parts))
+        self._laplace = Laplace(self._density, trail.bar.update)
+        values = trail.records.steps * terms.dim
+        self._size = size or int(np.clip(2**17 // values, 128, 1024))
+        self._paths = GROUP * int(np.clip(1000 // values, 1, 4))
+
+    def run(self) -> Fit:
+        try:
+            self._ascent = self._start()
+            self._climb_laplace()
+            exact = self._shape() == "normal"
+            peak = self._peak(*self._ascent.measure()[1:], 0.0) if exact else self._correct()
+        except Edge:
+            raise Unserved(
+                "the search came to values at which the path's density has no smooth peak"
+            ) from None
+        trail, check = self._trail, peak.check
+        trouble = (
+            None if exact else verdict.particle_trouble(check, self._size, trail.records.describe)
+        )
+        if not exact and self._shape() == "other":
+            if trouble or verdict.search_trouble(peak):
+                raise Unserved("the search does not settle, as when the states have several modes")
+            blind = BlindFilter(trail.model, self._terms.shapes, guide.BLIND_PARTICLES, "check")
+            trail.space.write(check.theta)
+            runs = guide.blind_runs(blind, trail.records.parts, trail.seed)
+            guide.compare(check.log_likelihood, check.log_likelihood_error, runs)
+        return trail.result("look-ahead", check, peak, trouble)
+
+    def _start(self) -> Ascent:
+        self._terms.twins.refresh()
+        head = Density(self._terms, as_rows(self._trail.head.parts))
+        best = guide.first_mode(head)
+
+        def value(theta: np.ndarray) -> float:
+            nonlocal best
+            hold(self._terms, theta)
+            if (chain := head.mode(best.mean, effort=60)) is None:
+                return -np.inf
+            best = max(best, chain, key=lambda chain: chain.log_likelihood)
+            return chain.log_likelihood
+
+        hold(self._terms, theta := self._trail.scan(value))
+        whole = len(head.rows) == len(self._density.rows)
+        chain = (whole and self._density.mode(best.mean)) or guide.first_mode(self._density)
+        self._visit(spot := self._on(self._laplace, theta, chain))
+        return Ascent(self._laplace, spot, self._trail.space.reach, self._visit)
+
+    def _climb_laplace(self) -> None:
+        ascent, slope = self._ascent, None
+        doubtful = self._shape() == "other"
+        for number in range(_ROUNDS):
+            steps = 6 if doubtful and not number else 8 + 2 * len(ascent.curvature)
+            moved = ascent.climb(steps, _TOLERANCE, slope)
+            if doubtful and not number:  # Early, so that a hopeless case costs little.
+                self._require_sole_mode()
+            slope, _, gain = ascent.measure()
+            if gain < 10 * _TOLERANCE or (number and not moved):
+                ascent.climb(1, _TOLERANCE, slope)
+                if not ascent.leave_plateau():
+                    break
+                slope = None
+
+    def _correct(self) -> Peak:
+        """Climb the likelihood itself, with new paths whenever the old ones are left behind."""
+        ascent = self._ascent
+        if self._shape() == "other":
+            self._require_sole_mode()
+        for remaining in reversed(range(_ROUNDS)):
+            start = ascent.spot
+            sweep = self._sweep(self._walker(), max(self._size, 4 * self._paths), keep=True)
+            ascent.surface = surface = Corrected(self._laplace, start, sweep, self._paths)
+            ascent.spot = self._on(surface, start.theta, start.anchor)
+            ascent.climb(10, 20 * _TOLERANCE)
+            if remaining and not ascent.spot.trusted:
+                continue
+            reach = self._trail.space.reach(ascent.spot.theta)
+            basis = informative(ascent.curvature, ascent.curvature, reach)[0]
+            shortfall = surface.shortfall(ascent.spot, basis)
+            if remaining and shortfall > _SHORTFALL and self._paths < _MOST_PATHS:
+                wanted = 2 * shortfall / _SHORTFALL * self._paths
+                self._paths = min(GROUP * int(wanted // GROUP), _MOST_PATHS)
+                continue
+            slope, hessian, gain = ascent.measure()
+            # One more step, which is too short to outdate the curvature unless it gains much.
+            moved = ascent.climb(1, _TOLERANCE, slope)
+            if gain < 0.02 or not moved:
+                break
+        return self._peak(hessian, gain, shortfall)
+
+    def _peak(self, hessian: np.ndarray, gain: float, shortfall: float) -> Peak:
+        spot, curvature = self._ascent.spot, self._ascent.curvature
+        reach = self._trail.space.reach(spot.theta)
+        check, top = self._check(), self._on(self._laplace, spot.theta, spot.anchor)
+
+        def fall(step: np.ndarray) -> float:
+            there = self._laplace.at(spot.theta + step, top)
+            return top.value - there.value if there else np.inf
+
+        # A ridge along which parameters make up for each other can show a little curvature. If
+        # that is real, the likelihood falls by about half a nat at one standard error.
+        scale = np.sqrt(np.diag(curvature) + 4 / reach**2)
+        values, axes = np.linalg.eigh(hessian / np.outer(scale, scale))
+        signal, total = hessian, curvature
+        for value, axis in zip(values, axes.T, strict=True):
+            if -1e-3 < value < 1e-2:
+                step = axis / scale / np.sqrt(max(value, 1e-12))
+                far = value <= 0 or (np.abs(step) > 3 * reach).any()
+                if far or not 0.05 < (fall(step) + fall(-step)) / 2 < 50:
+                    ridge = np.outer(axis * scale, axis * scale)
+                    signal, total = signal - value * ridge, total + 1e-2 * ridge
+        basis, hidden = informative(signal, total, reach)
+        own, covariance = np.diag(hessian), basis @ basis.T
+        return Peak(
+            check,
+            np.where(np.abs(own) * reach**2 > 1e-9, own, np.nan),
+            covariance,
+            hidden,
+            flat_towards_bounds(fall, reach, covariance, 0.1, 2),
+            concave=values[0] > -0.03,
+            settled=gain < 0.02,
+            shortfall=shortfall,
+            gain=gain,
+            gain_from_noise=0.0,
+        )
+
+    def _check(self) -> Evaluation:
+        """Fresh passes at the estimate, until their mean is precise."""
+        spot = self._ascent.spot
+
+        def evaluation(terms: list[np.ndarray]) -> Evaluation:
+            return Evaluation(spot.theta, np.array(terms), np.empty((*np.shape(terms), 0)))
+
+        if self._ascent.surface is self._laplace:  # The states are normal, and it is exact.
+            return evaluation([np.array([spot.value])] * 2)
+        walker, least = self._walker(), 4 if len(self._density.rows) > 1000 else 8
+        terms = [self._sweep(walker, self._size).terms for _ in range(least)]
+        while len(terms) < _MOST_PASSES and evaluation(terms).log_likelihood_error > _ERROR:
+            terms.append(self._sweep(walker, self._size).terms)
+        return evaluation(terms)
+
+    def _shape(self) -> guide.Shape:
+        return guide.shape_of(self._density, self._chain())
+
+    def _require_sole_mode(self) -> None:
+        chain = guide.sole_mode(self._density, self._chain())
+        self._ascent.spot = self._on(self._laplace, self._ascent.spot.theta, chain)
+
+    def _walker(self) -> Walker:
+        return Walker(self._density, self._density.centred(self._chain()))
+
+    def _sweep(self, walker: Walker, size: int, *, keep: bool = False) -> Sweep:
+        self._trail.bar.update()
+        seed = [self._trail.seed, next(self._passes), *b"fit"]
+        return guide.run(walker, size, seed, mirrored=True, keep=keep)
+
+    def _chain(self) -> Chain:
+        """Put the terms back at the search's spot, and return the chain at its mode."""
+        hold(self._terms, self._ascent.spot.theta)
+        return self._ascent.spot.anchor
+
+    def _visit(self, spot: Spot) -> None:
+        self._trail.visit(spot.theta, spot.value)
+
+    @staticmethod
+    def _on(surface: Laplace, theta: np.ndarray, chain: Chain) -> Spot:
+        if (spot := surface.spot(theta, chain)) is None:
+            raise Edge
+        return spot

@@ -1,0 +1,110 @@
+"""A fit that looks ahead: maximize Laplace's approximation, and then correct it.
+
+Paths drawn at one value of the parameters are kept as the noise that the chain would need to make
+them. At another value the chain makes other paths of that noise, and the mean ratio of their
+weights is the ratio of the likelihoods (Geyer and Thompson 1992). That estimate is smooth, so the
+same search goes on with it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ovsmc.filter._ahead.chain import Chain, apply_to_clouds, earlier
+from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.mode import Density
+from ovsmc.filter._ahead.sweep import Sweep, Walker
+from ovsmc.filter._ahead.terms import Terms
+from ovsmc.fitting._ascend import Edge, Spot
+
+_TRUSTED, _USABLE = 0.6, 0.1  # Effective shares of the paths.
+
+
+class Laplace:
+    """Laplace's approximation of the log-likelihood. A spot's anchor is the chain at the mode."""
+
+    def __init__(self, density: Density, tick: Callable[[], None]) -> None:
+        self.density, self._tick = density, tick
+
+    def at(self, theta: np.ndarray, start: Spot) -> Spot | None:
+        hold(self.density.terms, theta)
+        chain = self.density.mode(start.anchor.mean, effort=60)
+        return self.spot(theta, chain) if chain else None
+
+    def spot(self, theta: np.ndarray, chain: Chain) -> Spot | None:
+        try:
+            return Spot(theta, self._value(self._beside(theta, chain)), chain)
+        except Edge:
+            return None
+
+    def near(self, theta: np.ndarray, spot: Spot) -> float:
+        return self._value(self._beside(theta, spot.anchor))
+
+    def _beside(self, theta: np.ndarray, anchor: Chain) -> Chain:
+        self._tick()
+        hold(self.density.terms, theta)
+        if (chain := self.density.beside(anchor.mean)) is None:
+            raise Edge
+        return chain
+
+    def _value(self, chain: Chain) -> float:
+        return chain.log_likelihood
+
+
+class Corrected(Laplace):
+    """The log-likelihood itself, near the `start` at which `sweep` ran."""
+
+    def __init__(self, laplace: Laplace, start: Spot, sweep: Sweep, count: int) -> None:
+        super().__init__(laplace.density, laplace._tick)
+        chain, drawn = self._beside(start.theta, start.anchor), sweep.walker.chain.mean
+        moved, whitener = earlier(drawn.state - chain.mean.state), np.linalg.inv(chain.root)
+        self._noise = np.empty((len(moved), count, moved.shape[1]))
+        for t, block, _ in sweep.paths(count):
+            part = slice(t, t + len(block.draw))
+            draws = block.draw + (drawn.draw[part] - chain.mean.draw[part])[:, None]
+            draws -= apply_to_clouds(chain.gain[part], block.before + moved[part, None])
+            self._noise[part] = apply_to_clouds(whitener[part], draws)
+        self._level, self._base = sweep.terms.sum(), np.zeros(count)
+        self._base = self._log_ratios(chain)
+        if not np.isfinite(self._base).all():
+            raise Unserved("its paths leave the states that the model allows")
+
+    def spot(self, theta: np.ndarray, chain: Chain) -> Spot | None:
+        if (spot := super().spot(theta, chain)) is None or self._share < _USABLE:
+            return None
+        return spot._replace(trusted=self._share > _TRUSTED)
+
+    def shortfall(self, spot: Spot, basis: np.ndarray) -> float:
+        """The nats that the paths' noise costs. `basis` holds steps of one standard error."""
+        here, *beside = (
+            self._log_ratios(self._beside(spot.theta + 0.01 * step, spot.anchor))
+            for step in (0 * spot.theta, *basis.T)
+        )
+        with np.errstate(invalid="ignore"):
+            noise = sum(
+                np.var((there - here)[np.isfinite(there - here)] / 0.01) for there in beside
+            )
+        return float(noise / len(here))  # The paths count half, since they are related.
+
+    def _log_ratios(self, chain: Chain) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return Walker(self.density, chain).whole(self._noise) - self._base
+
+    def _value(self, chain: Chain) -> float:
+        ratios = self._log_ratios(chain)
+        if not np.isfinite(total := logsumexp(ratios)):
+            raise Edge
+        self._share = 1 / np.exp(2 * (ratios - total)).sum() / len(ratios)
+        return float(self._level + total - np.log(len(ratios)))
+
+
+def hold(terms: Terms, theta: np.ndarray) -> None:
+    """Give the terms these free values, unrounded."""
+    start = 0
+    for variable in terms.trainable:
+        stop = start + variable.shape.num_elements()
+        terms.twins.assign(variable, theta[start:stop].reshape(variable.shape))
+        start = stop
