@@ -118,11 +118,14 @@ def test_the_covariance_is_the_delta_methods_and_leaves_out_what_is_fixed():
     assert fit.num_parameters == 4
 
 
-def test_a_forecast_starts_from_the_end_of_the_record_and_agrees_with_statsmodels():
+@pytest.mark.parametrize(
+    "method", ["look-ahead", pytest.param("particles", marks=pytest.mark.slow)]
+)
+def test_a_forecast_starts_from_the_end_of_the_record_and_agrees_with_statsmodels(method):
     y = NILE.copy()
     y.iloc[-2:] = np.nan
     exact = nile_reference(y).smooth([122.9**2, 38.3**2]).get_forecast(5)
-    fit = fit_at(nile_model(), y)
+    fit = fit_at(nile_model(), y, method=method)
     # So many particles that the futures are as good as independent.
     forecast = fit.forecast(5, num_samples=2000, num_particles=40_000, seed=0)
     errors = forecast.observations[..., 0] - exact.predicted_mean
@@ -147,7 +150,7 @@ def test_a_fit_keeps_its_estimate_and_leaves_the_model_alone():
         return (
             fit.forecast(2, seed=0).observations,
             fit.residuals(num_particles=500, seed=0).values,
-            fit.smooth(ovsmc.proposals.Bootstrap(), seed=0).mean,
+            fit.smooth(seed=0).mean,
         )
 
     before = answers(fit)

@@ -8,7 +8,6 @@ between the two runs says whether to trust them.
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,18 +17,19 @@ import tensorflow as tf
 from scipy import special
 
 from ovsmc._core import _random
-from ovsmc._core._errors import UsageError, check_count, warn
+from ovsmc._core._errors import check_count, warn
 from ovsmc._core._series import Series, as_series
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._laws import Law
 from ovsmc.filter._loop import Loop
+from ovsmc.filter._particle_filter import guided
 from ovsmc.filter._resampling import effective_share, systematic
 from ovsmc.filter._setup import attach, check_kinds, examine
 from ovsmc.filter._step import Cloud, Observation, Sampler, descend, normalize, weighted_mean
 from ovsmc.filter._stream import unexplained
 from ovsmc.filter._tails import is_slow, tails
-from ovsmc.proposals import LocallyOptimal, Proposal
+from ovsmc.proposals import Proposal
 from ovsmc.results._columns import names_of
 from ovsmc.results._residuals import Residuals
 
@@ -83,16 +83,12 @@ def residuals_of(
         size = 2 ** int(np.clip(math.ceil(math.log2(_WORK / len(series.values))), 10, 13))
     size, seed = check_count("num_particles", size), _random.resolve_seed(seed)
     shapes = examine(model, series, size, needs="draws")
-
-    def run(proposal: Proposal) -> _Outcome:
-        # No scheme: `_Predictor` resamples.
-        attach(sampler := Sampler(model, proposal, shapes, size, None), seed)
-        return _Predictor(sampler, seed)(series)
-
-    best = run(proposal or _Wide())
-    if proposal is None and (best.fewest < 30 or best.doubtful.any()):
-        with suppress(UsageError):  # It suits few models.
-            best = min(best, run(LocallyOptimal()), key=lambda outcome: outcome.noise)
+    # No scheme: `_Predictor` resamples.
+    attach(sampler := Sampler(model, proposal or _Wide(), shapes, size, None), seed)
+    best = _Predictor(sampler, seed)(series)
+    strained = best.fewest < 30 or best.doubtful.any()
+    if proposal is None and strained and (other := guided(sampler)):
+        best = min(best, _Predictor(other, seed)(series), key=lambda outcome: outcome.noise)
     if best.doubtful.any():
         warn(
             f"{best.doubtful.sum():,} of the residuals differ widely between two runs of the "

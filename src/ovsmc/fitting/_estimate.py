@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,16 +14,16 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import probe
 from ovsmc.filter._forecast import Forecaster
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._particle_filter import filter_loop
+from ovsmc.filter._particle_filter import filter_loop, guided
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._residuals import residuals_of
-from ovsmc.filter._setup import attach, check_size
-from ovsmc.filter._smoothing import smooth
+from ovsmc.filter._setup import check_size
+from ovsmc.filter._smoothing import final_cloud, smooth
 from ovsmc.filter._step import Cloud, Sampler
 from ovsmc.filter._stream import Recorder
 from ovsmc.fitting._kept import KeptModel
 from ovsmc.fitting._records import Records
-from ovsmc.proposals import Bootstrap, LocallyOptimal, Proposal
+from ovsmc.proposals import Bootstrap, Proposal
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
 from ovsmc.results._residuals import Residuals
@@ -36,8 +35,8 @@ _HISTORY_PARTICLES = 2000
 class Estimate:
     """It holds copies, so that nothing done to the model or the data later reaches it."""
 
-    def __init__(self, model: StateSpaceModel, records: Records, seed: int) -> None:
-        self._model, self._seed = KeptModel(model), seed
+    def __init__(self, model: StateSpaceModel, records: Records, method: str, seed: int) -> None:
+        self._model, self._method, self._seed = KeptModel(model), method, seed
         self._parts = [
             replace(part, values=part.values.copy(), inputs=part.inputs.copy())
             for part in records.parts
@@ -63,6 +62,8 @@ class Estimate:
             forecaster.recent.add(series, steps)
 
             def cloud() -> Cloud:
+                if self._method == "look-ahead":
+                    return final_cloud(model, series, shapes, size, seed)
                 return _filtered(model, Records([series]), size, seed)[0].state
 
             return forecaster(shapes, cloud, horizon, samples, inputs, seed, steps, series.labels)
@@ -101,10 +102,7 @@ def _filtered(
 ) -> tuple[Loop, Recorder, np.ndarray]:
     shapes = probe(model, records.inputs[0])
     sampler = Sampler(model, Bootstrap(), shapes, size, systematic, 0.5)
-    with suppress(UsageError):  # It suits few models.
-        attach(guided := replace(sampler, proposal=LocallyOptimal()), seed)
-        sampler = guided
-    loop, recorder = filter_loop(sampler, seed)
+    loop, recorder = filter_loop(guided(sampler) or sampler, seed)
     rows = loop.advance_all(records.values, records.inputs, records.ends)
     if len(rows) < records.steps:
         raise records.unexplained(len(rows))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -56,13 +56,13 @@ class Fit:
     _history: History | None
     trace: pd.DataFrame
     _notes: dict[str, str]
-    method: str = "particles"
-    covariance: pd.DataFrame = field(default_factory=pd.DataFrame)
-    num_parameters: int = 0
-    num_observations: int = 1
-    _missing: int = 0
-    _bounds: Bounds = field(default_factory=dict)
-    _estimate: Estimate = None  # type: ignore[assignment]
+    method: str
+    covariance: pd.DataFrame
+    num_parameters: int
+    num_observations: int
+    _missing: int
+    _bounds: Bounds
+    _estimate: Estimate
 
     @cached_property
     def history(self) -> History:
@@ -172,7 +172,7 @@ def make_fit(
     history: History | None,
     trace: pd.DataFrame,
     method: str,
-    seed: int = 0,
+    seed: int,
 ) -> Fit:
     """The result for a model that stands at its estimate.
 
@@ -206,7 +206,7 @@ def make_fit(
         present,
         records.steps - present,
         bounds,
-        Estimate(model, records, seed),
+        Estimate(model, records, method, seed),
     )
 
 
