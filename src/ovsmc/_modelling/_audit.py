@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,9 @@ def audit(
                 emits = method == "emission"
                 law = model._emission(x, row, None) if emits else model._prior(x, row, None)
                 shape = [_SIZE, *(shapes.observation if emits else [shapes.state_dim])]
-                drawn = _laws.trial_draw(law, shape, model.dtype, i)
+                # TensorFlow logs errors when it records some of TFP's samplers.
+                with nullcontext() if noise_free else tape.stop_recording():
+                    drawn = _laws.trial_draw(law, shape, model.dtype, i)
                 x = tf.stop_gradient(drawn)
                 density = _log_density(law, x, f"{name}.{method}")
                 edges += [e for e in _density.edges(law) if free and np.isfinite(e).any()]

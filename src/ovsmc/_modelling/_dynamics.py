@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._modelling._component import Component, call
-from ovsmc._modelling._laws import Law
+from ovsmc._modelling._component import Component, accepts, call
+from ovsmc._modelling._laws import Law, steady
 
 
 class Memory(NamedTuple):
@@ -41,7 +41,8 @@ class Dynamics(Component):
         """The law of the next state; `x` is `None` at the start of a record."""
         if x is None:
             return call(self.initial, inputs=inputs, memory=recalled)
-        return call(self.transition, x, inputs=inputs, memory=recalled)
+        law = call(self.transition, x, inputs=inputs, memory=recalled)
+        return law if inputs is not None and accepts(self.transition, "inputs") else steady(law)
 
     def _emission(self, x: tf.Tensor, inputs: tf.Tensor | None, recalled: Any) -> Law:
         return call(self.emission, x, inputs=inputs, memory=recalled)

@@ -20,7 +20,7 @@ from ovsmc._modelling._density import log_terms
 from ovsmc._modelling._gaussian import Gaussian as Gaussian
 from ovsmc._modelling._gaussian import as_gaussian
 from ovsmc._modelling._parameter import Parameter
-from ovsmc._modelling._structure import Law, family, tfd
+from ovsmc._modelling._structure import Law, altered, family, tfd
 from ovsmc._modelling._structure import unwrap as _unwrap
 
 _BY_QUANTILE = (tfd.Laplace, tfd.Logistic, tfd.Cauchy)
@@ -44,10 +44,10 @@ def log_density(law: Law, value: tf.Tensor, observed: tf.Tensor | None = None) -
 
     It is -inf outside the support. A state, which comes without a mask, may have a scale of zero.
     """
-    dtype, law = value.dtype, _unwrap(law)
+    noisy, still = with_noise(law) if observed is None else (law, None)
+    dtype, law, noisy = value.dtype, _unwrap(law), _unwrap(noisy)
     if law.dtype.is_floating:
         value = tf.cast(value, law.dtype)
-    noisy, still = with_noise(law) if observed is None else (law, None)
     if (gaussian := as_gaussian(noisy)) is not None:
         terms = gaussian.log_terms_at(value, observed)
     elif observed is None:
@@ -65,17 +65,21 @@ def log_density(law: Law, value: tf.Tensor, observed: tf.Tensor | None = None) -
     return tf.cast(_sum_coordinates(terms), dtype)
 
 
-def with_noise(law: Law) -> tuple[Law, tf.Tensor | None]:
+def steady(law: Law) -> Law:
+    """Mark a transition that reads no inputs: its scale varies with the state, or not at all."""
+    return altered(law, _steady=True) if isinstance(law, tfd.Distribution) else law
+
+
+def with_noise(law: Law, steady: bool = False) -> tuple[Law, tf.Tensor | None]:
     """An elementwise law with each scale of zero, as after a gap of no time, set to one.
 
-    Also a mask of those coordinates, or `None` if there can be none, which costs nothing.
+    Also a mask of those coordinates. It is `None` if there can be none, so that an ordinary model
+    pays nothing.
     """
-    if family(law) == "Independent" or (
-        family(law) == "TransformedDistribution"
-        and _is_transformed(law)
-        and law.event_shape.rank == 0
-    ):
-        inner, still = with_noise(law.distribution)
+    steady, kind = steady or "_steady" in vars(law), family(law)
+    elementwise = type(law) not in _SCALED and _is_transformed(law) and law.event_shape.rank == 0
+    if elementwise or (kind in ("Independent", "Sample") and _unwrap(law) is not law):
+        inner, still = with_noise(law.distribution, steady)
         return (law, None) if still is None else (law.copy(distribution=inner), still)
     name = "scale_diag" if type(law) is tfd.MultivariateNormalDiag else "scale"
     if type(law) not in _SCALED or (given := law.parameters.get(name)) is None:
@@ -84,6 +88,9 @@ def with_noise(law: Law) -> tuple[Law, tf.Tensor | None]:
         return law, None
     scale = tf.convert_to_tensor(given, law.dtype)
     if (known := tf.get_static_value(scale)) is not None and np.all(known):
+        return law, None
+    # A scale that is always zero has been refused, unless it is a parameter's own.
+    if known is None and steady and scale.shape.rank < 2 and not isinstance(given, Parameter):
         return law, None
     return law.copy(**{name: tf.where(scale == 0, tf.ones([], law.dtype), scale)}), scale == 0
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import tensorflow as tf
+from tensorflow.python.eager.record import VariableWatcher
 
 from ovsmc._core import _random
 from ovsmc._core._errors import DataError, UsageError
@@ -90,9 +91,9 @@ def examine(
     shapes = probe(model, series.inputs[0], traced=traced and (own or model._has_memory))
     learning = needs in ("paths", "gradients")
     if own:
-        with tf.GradientTape(watch_accessed_variables=learning) as tape:
+        with VariableWatcher() as watcher:
             audit_particles(model, shapes, series.inputs[-1])
-        warn_of_strays(model, tape.watched_variables())
+        warn_of_strays(model, watcher.watched_variables() if learning else ())
     check_series(series, shapes)
     model._check_start(series.values)
     check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
@@ -122,13 +123,13 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True, learning: bool =
         recalled = model._recall(model._new_memory(size, _random.make_key(0)))
         x = tf.ones([size, shapes.state_dim], model.dtype) / 2
         for method, parents in (("initial", None), ("transition", x)):
-            with explained(proposal, method), tf.GradientTape() as tape:
+            with explained(proposal, method), VariableWatcher() as watcher:
                 prior = model._prior(parents, inputs, recalled)
                 law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), recalled)
                 check_shape(law, x.shape.as_list(), proposal, method)
                 if learning and law is not prior:  # A law reads its parameters when it is used.
                     _laws.draw(law, x.shape.as_list(), model.dtype, _random.make_key(0))
-                    read.extend(tape.watched_variables())
+                    read.extend(watcher.watched_variables())
             fixed = law.reparameterization_type != _laws.tfd.FULLY_REPARAMETERIZED
             if fixed and law is not prior and proposal._variables(trainable=True):
                 raise UsageError(
