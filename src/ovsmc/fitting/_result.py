@@ -89,9 +89,8 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> Summary:
         """A table of estimates, standard errors and intervals, and the verdict. It is a `str`."""
-        error = f" ± {self.log_likelihood_error:.2f} (Monte Carlo)" * bool(
-            self.log_likelihood_error
-        )
+        noise = self.log_likelihood_error
+        error = f" ± {noise:{'.2f' if noise >= 0.005 else '.1g'}} (Monte Carlo)" * bool(noise)
         count = f"{self.num_observations:,} observations"
         count += f" and {self._missing:,} missing" * bool(self._missing)
         footer = [

@@ -73,7 +73,8 @@ class Timeline:
             if len(self._x) > 1 and self._x[0] < self._x[-1]:
                 panel.set_xlim(self._x[0], self._x[-1] + margin * (self._x[-1] - self._x[-2]))
             if self._kind == "M":
-                panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3))
+                most = 8 if panel.get_position().width < 0.5 else None
+                panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=most))
                 panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
             elif self._kind != "f":
                 ticks = 5 if self._kind == "O" else 8
