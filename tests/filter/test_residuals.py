@@ -32,7 +32,13 @@ def standardized_errors(y, a, Su, Sv, scale):
 TOLERANCE = 4.5 * 2.5 * 0.5 / np.sqrt(2048)
 
 
-@pytest.mark.parametrize(("a", "Su", "Sv"), [(0.8, 1, 0.05), (0.8, 0.5, 1), (0.99, 0.1, 1)])
+@pytest.mark.parametrize(
+    ("a", "Su", "Sv"),
+    [
+        (0.8, 0.5, 1),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [(0.8, 1, 0.05), (0.99, 0.1, 1)]),
+    ],
+)
 def test_they_are_kalmans_standardized_errors_far_into_the_tails(a, Su, Sv):
     model = AR1(a, 0, Su, Sv)
     y = model.simulate(120, seed=0)[1][:, 0].astype(float)

@@ -162,6 +162,19 @@ def test_a_fit_keeps_its_estimate_and_leaves_the_model_alone():
     np.testing.assert_equal(twin.forecast(2, seed=0).observations, before[0])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+def test_the_history_of_an_autoregression_follows_an_outlier_and_a_sharp_observation():
+    y = np.random.default_rng(0).normal(size=(12, 2))
+    y[5, 0], y[8, 1] = 9, np.nan
+    options = {"A": 0.5, "Su": [1, 1], "Sv": [0.01, 1]}
+    history = fit_at(AR1(mu=3, **options), 3 + y).history
+    exact = ovsmc.kalman_filter(LinearGaussian(B=1, **options), y)
+    error = exact.std * np.sqrt(2 / (2000 * history.ess[:, None]))
+    assert history.ess.min() > 0.2
+    assert np.all(np.abs(history.mean - 3 - exact.mean) < 4.5 * error)
+
+
 def test_a_fit_is_pickled_even_if_its_model_cannot_be():
     model = nile_model()
     model.lock = threading.Lock()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -20,8 +19,7 @@ from ovsmc.filter._resampling import scheme_named
 from ovsmc.filter._setup import attach, check_kinds, examine
 from ovsmc.filter._step import Cloud, Observation, Sampler, Step
 from ovsmc.filter._stream import Recorder, stream
-from ovsmc.models import LinearGaussian
-from ovsmc.proposals import Bootstrap, LocallyOptimal, Proposal
+from ovsmc.proposals import Bootstrap, Proposal
 from ovsmc.results._history import History
 from ovsmc.results._intervals import check_levels
 
@@ -77,15 +75,6 @@ def filter_loop(
         return step.cloud, recorder.record(step)
 
     return Loop(transition, sampler, sampler.empty_cloud(), recorder.width, seed), recorder
-
-
-def guided(sampler: Sampler) -> Sampler | None:
-    """The same with the locally optimal proposal, for the few models that have one."""
-    if isinstance(sampler.model, LinearGaussian) and not sampler.model._departures():
-        with suppress(UsageError):  # A coordinate without noise.
-            attach(twin := replace(sampler, proposal=LocallyOptimal()), 0)
-            return twin
-    return None
 
 
 class _Quantiles(Recorder):

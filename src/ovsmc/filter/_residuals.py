@@ -22,8 +22,8 @@ from ovsmc._core._series import Series, as_series
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._laws import Law
+from ovsmc.filter._guided import guided
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._particle_filter import guided
 from ovsmc.filter._resampling import effective_share, systematic
 from ovsmc.filter._setup import attach, check_kinds, examine
 from ovsmc.filter._step import Cloud, Observation, Sampler, descend, normalize, weighted_mean

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ovsmc._core._errors import UsageError, check_count
+from ovsmc._core._errors import UsageError, check_count, warn
 from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import probe
 from ovsmc.filter._forecast import Forecaster
+from ovsmc.filter._guided import guided
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._particle_filter import filter_loop, guided
+from ovsmc.filter._particle_filter import filter_loop
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._residuals import residuals_of
 from ovsmc.filter._setup import check_size
@@ -45,8 +47,11 @@ class Estimate:
     def history(self) -> History:
         """A filter of the records, end to end."""
         records = Records(self._parts)
-        with self._model.lent() as model:
+        with self._model.lent() as model, warnings.catch_warnings(record=True) as caught:
             _, recorder, rows = _filtered(model, records, _HISTORY_PARTICLES, self._seed)
+        for each in caught:
+            scope = "This concerns the filtered states alone, not the fit or its log-likelihood"
+            warn(f"{scope}. {each.message}", each.category)
         index = self._parts[0].index if len(self._parts) == 1 else None
         labels = range(records.steps) if index is None else index
         return recorder.history(rows, [rows[:, 0].sum(), 0, 0, 0], labels)
