@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from ovsmc._core._errors import DataError
-from ovsmc.data import read_series
 from ovsmc.data._reader.messages import DataNote
 
 # A test that does not expect a note thereby shows that there is none.
@@ -14,16 +13,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 NAN = np.nan
 DAYS = ["2024-01-02", "2024-01-15", "2024-02-01"]
 PRICES = [1234.5, 998.25, -7.0]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, *args, **options):
-        path = tmp_path / "series.csv"
-        path.write_bytes(text.encode())
-        return read_series(path, *args, **options)
-
-    return read
 
 
 def dated(days=DAYS, cells=PRICES, layout="{},{}"):

@@ -1,7 +1,8 @@
 import gzip
 import io
+import sys
 import zipfile
-from datetime import datetime
+from datetime import datetime, time
 
 import openpyxl
 import pandas as pd
@@ -54,6 +55,8 @@ CONTAINERS = {
     "gz": gzip.compress(TEXT.encode()),
     "zip": zipped({"data/a.csv": TEXT, "__MACOSX/data/._a.csv": "\0"}),
     "xlsx": workbook(Data=ROWS),
+    "parquet": pd.DataFrame(ROWS[1:], columns=ROWS[0]).to_parquet(),
+    "indexed parquet": pd.Series(VALUES, name="Clôture").to_frame().to_parquet(),
     "zipped xlsx": zipped({"a.xlsx": workbook(Data=ROWS)}),
 }
 UNREADABLE = {
@@ -66,6 +69,7 @@ UNREADABLE = {
     "workbook is damaged": zipped({"xl/workbook.xml": "<"}),
     "old or encrypted Excel": b"\xd0\xcf\x11\xe0\xa1\xb1",
     "not valid utf-16": CONTAINERS["utf-16"][:-1],
+    "Parquet file is damaged": CONTAINERS["parquet"][:-20],
     "empty": workbook(Data=[]),
 }
 
@@ -116,6 +120,39 @@ def test_an_empty_cell_in_a_sheets_only_column_is_missing(read):
     assert pd.Series(values).isna().tolist() == [False, True, False]
 
 
+def test_a_sheet_may_hold_the_time_beside_the_date_and_the_header_anywhere(read):
+    rows = [["Made", 2024], ["Day", "At", "y"], [datetime(2024, 1, 2), time(9, 30), 1.5]]
+    assert read(workbook(Data=rows), header_row=2) == {"y": {datetime(2024, 1, 2, 9, 30): 1.5}}
+
+
+def test_a_formula_without_a_stored_value_is_refused_where_it_is_read(read):
+    content = workbook(Data=[["year", "a", "b"], [2001, 1.5, "=B2*2"], [2002, None, "=B3*2"]])
+    assert read(content)["a"][2001] == 1.5
+    with pytest.raises(DataError, match=r"Line 2: .*formula .* column 'b'"):
+        read(content, columns="b")
+
+    archive = zipfile.ZipFile(io.BytesIO(workbook(Data=[["y"], [1.5], ['=""'], [2.5]])))
+    members = {name: archive.read(name) for name in archive.namelist()}
+    computed = {name: text.replace(b'r="A3"', b'r="A3" t="str"') for name, text in members.items()}
+    with pytest.warns(DataNote, match="line 3 as missing"):
+        assert len(read(zipped(computed))["y"]) == 3
+
+
+def test_parquet_keeps_its_values_and_its_index(read):
+    index = pd.period_range("2023Q4", periods=3, freq="Q")
+    frame = pd.DataFrame({"y": [0.1, None, 1.25], "tag": ["a;b|c", None, "x\ny"]}, index)
+    found = pd.Series(read(frame.astype({"y": "float32"}).to_parquet())["y"])
+    assert list(found.index) == list(index.start_time)
+    assert found.tolist()[::2] == frame["y"].astype("float32").tolist()[::2]
+    assert read(pd.DataFrame({"0": [1.234, 987.0]}).to_parquet()) == {"0": {0: 1.234, 1: 987}}
+
+
+def test_parquet_without_pyarrow_names_the_extra(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(DataError, match=r"ovsmc\[parquet\]"):
+        read(CONTAINERS["parquet"])
+
+
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, lambda content: zipped({"a": content})])
 def test_the_size_limit_holds_after_unpacking(read, monkeypatch, pack):
     monkeypatch.setattr(_limits, "MAX_BYTES", 1000)
@@ -131,6 +168,7 @@ def test_the_size_limit_holds_after_unpacking(read, monkeypatch, pack):
         ("MAX_LINES", 3, "gz", "3 lines"),
         ("MAX_CELLS", 5, "gz", "5 cells"),
         ("MAX_CELLS", 5, "xlsx", "5 cells"),
+        ("MAX_CELLS", 5, "parquet", "5 cells"),
         ("MAX_BYTES", 8000, "xlsx", "8,000 bytes"),
     ],
 )

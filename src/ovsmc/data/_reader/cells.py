@@ -1,80 +1,75 @@
 """What a cell holds, and numbers as people write them: either decimal mark, thousands, gaps."""
 
-import math
 import re
-from collections import Counter
+import unicodedata
 from collections.abc import Iterable, Sequence
 from enum import Enum
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader.dates import match_date
+from ovsmc.data._reader.dates import date_parts
 from ovsmc.data._reader.messages import ASK_DECIMAL, ASK_MISSING, note, quote
 
 Kind = Enum("Kind", "MISSING NUMBER DATE TEXT")
 TYPED = (Kind.NUMBER, Kind.DATE)
 FORMULA = "<formula without a stored value>"
-_MISSING = re.compile(
-    r"|[.*]+|-{1,3}|[–—…:?]|[-+]?nan|#?n/a( n/a)?|n[./]?[ad]\.?|<na>|nat|null|none", re.IGNORECASE
-)
-_NUMERIC_START = re.compile(r"[-+−]?[.,]?\d")
+_MISSING = re.compile(r"(?i)|[.*]+|-{1,3}|[–—…:?]|[-+]?nan|#?n[./]?[ad]\.?|<na>|nat|null|none")
+is_missing = _MISSING.fullmatch
+starts_like_number = re.compile(r"[-+−]?[.,]?\d").match  # A mistyped value does; a notice not.
+_USUAL_GAPS = dict.fromkeys(["", ".", "-", "NA", "N/A", "#N/A", "null", "NULL"], "nan")
 _OTHER_MARK = {".": ",", ",": "."}
 _AS_PYTHON = {".": str.maketrans("_", "x"), ",": str.maketrans("_.,", "xx.")}
-_INFINITY = re.compile(r"[-+−]?(inf|infinity|∞)", re.IGNORECASE)
-_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_INFINITY = re.compile(r"(?i)[-+−]?(inf|infinity|∞)")
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _UNIT = re.compile(r"^([-+]?)[$€£¥]\s?|\s?[$€£¥%]$")
-_SPACERS = re.compile(r"[\s'’]")
+_NUMBER = r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:[%s\s'’]\d{3})+%s)(?:%s)?|[%s]\d+)(?:[eE][-+]?\d+)?"
+_INDIAN = r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # 12,34,567.
+_GRAMMARS = {".": re.compile(_NUMBER % (",", _INDIAN, r"\.\d*", "."))}
+_GRAMMARS[","] = re.compile(_NUMBER % (".", "", r",\d+", ","))
+_TIME_NAME = r"(.*[ _])?date|((fiscal|calendar|water)[ _])?year|date ?time|timestamp|yr"
+_TIME_NAME += r"|datum|fecha|jahr|année|año|ano|anno|år"
+_HINT = r"日期|日付|时间|年月|(?<![a-z])(t|ts|dt|unix|epoch|period|wk|datum|zeit|monat|mois|mes"
+_HINT += r"|y+[mw]+d*|[dm]+y+|(open|unix)?(year|quarter|month|week|day|date|time|stamp)+)(?![a-z])"
 
 
-def _grammar(mark: str) -> re.Pattern[str]:
-    group = rf"[{_OTHER_MARK[mark]}\s'’]"
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+"
-    fraction = r",\d+"
-    if mark == ".":
-        whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # As in India: 12,34,567.
-        fraction = r"\.\d*"
-    return re.compile(rf"[-+]?(?:(?:{whole})(?:{fraction})?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+def fold(name: str) -> str:
+    """Return a name without the differences that the eye passes over."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").split()).casefold()
 
 
-_GRAMMARS = {mark: _grammar(mark) for mark in _OTHER_MARK}
+def is_time_name(name: str) -> bool:
+    return bool(re.fullmatch(_TIME_NAME, fold(name)))
 
 
-def is_missing(cell: str) -> bool:
-    return bool(_MISSING.fullmatch(cell))
+def hints_at_time(name: str) -> bool:
+    """Whether the name suggests time, though it might also head a series."""
+    return is_time_name(name) or bool(re.search(_HINT, fold(name)))
 
 
-@lru_cache(4096)
 def kind_of(cell: str) -> Kind:
     if is_missing(cell) or cell == FORMULA:
         return Kind.MISSING
     if _PLAIN.fullmatch(cell) or _possible_marks(cell) or _INFINITY.fullmatch(cell):
         return Kind.NUMBER
-    return Kind.DATE if match_date(cell) else Kind.TEXT
+    return Kind.DATE if date_parts(cell) else Kind.TEXT
 
 
 def column_kind(cells: Iterable[str]) -> Kind:
     """Judge generously, so that stray text in a column is reported and does not hide the column."""
-    counts = Counter(map(kind_of, cells))
-    kind = max(TYPED, key=lambda kind: counts[kind])
-    if counts[kind] and 3 * counts[kind] >= counts[Kind.TEXT]:
+    found = [kind_of(cell) for cell in cells]
+    kind = max(TYPED, key=found.count)
+    if kind in found and 3 * found.count(kind) >= found.count(Kind.TEXT):
         return kind
-    return Kind.TEXT if counts[Kind.TEXT] else Kind.MISSING
+    return Kind.TEXT if Kind.TEXT in found else Kind.MISSING
 
 
 def has_values(cells: Sequence[str]) -> bool:
     return any(kind_of(cell) in TYPED for cell in cells)
 
 
-def starts_like_number(cell: str) -> bool:
-    """Tell a mistyped value, which must be reported, from a title or a notice."""
-    return bool(_NUMERIC_START.match(cell))
-
-
-def spread(items: Sequence[Any], size: int = 100) -> list[Any]:
+def spread(items: Sequence, size: int = 100) -> list:
     """Return the first items, an even sample and the last, so that guessing takes fixed time."""
     return [*items[:size], *items[size : -1 : len(items) // size + 1], *items[size:][-1:]]
 
@@ -83,28 +78,20 @@ def to_numbers(cells: list[str], mark: str, lines: Sequence[int], column: str) -
     """Convert plain numbers at once, and only the others one by one."""
     plain = "\0".join(cells).translate(_AS_PYTHON[mark]).split("\0")
     try:
-        values = np.array(plain, np.float64)
+        values = np.array(list(map(_USUAL_GAPS.get, plain, plain)), np.float64)
     except ValueError:
-        values = np.array([_float(cell) for cell in plain])
-    for row in np.flatnonzero(~np.isfinite(values)).tolist():
+        values = np.array([cell if _PLAIN.fullmatch(cell) else "nan" for cell in plain], np.float64)
+    for row in (~np.isfinite(values)).nonzero()[0].tolist():
         values[row] = _parse_number(cells[row], mark, lines[row], column)
     return values
 
 
-def _float(cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        return math.nan
-
-
 def _parse_number(cell: str, mark: str, line: int, column: str) -> float:
     if is_missing(cell):
-        return math.nan
-    if _GRAMMARS[mark].fullmatch(bare := _bare(cell)):
-        value = float(_SPACERS.sub("", bare).replace(_OTHER_MARK[mark], "").replace(mark, "."))
-        if math.isfinite(value):
-            return value
+        return np.nan
+    plain = re.sub(rf"[\s'’{_OTHER_MARK[mark]}]", "", bare := _bare(cell)).replace(mark, ".")
+    if _GRAMMARS[mark].fullmatch(bare) and abs(float(plain)) < np.inf:
+        return float(plain)
     where = f"Line {line}: {quote(cell)} in column {quote(column)}"
     if _possible_marks(cell) == [_OTHER_MARK[mark]]:
         raise DataError(f"{where} does not fit the decimal mark {mark!r}. {ASK_DECIMAL}")
@@ -142,13 +129,10 @@ def assume_mark(cells: list[str], lines: Sequence[int], likely: str | None) -> s
 
 
 def _possible_marks(cell: str) -> list[str]:
-    bare = _bare(cell)
-    return [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(bare)]
+    return [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(_bare(cell))]
 
 
 def _bare(cell: str) -> str:
     """Drop a currency or percent sign, and spell a negative number with a plain minus."""
     cell = cell.replace("−", "-").replace("–", "-")
-    if cell.startswith("(") and cell.endswith(")"):
-        cell = "-" + cell[1:-1]
-    return _UNIT.sub(r"\1", cell)
+    return _UNIT.sub(r"\1", "-" + cell[1:-1] if cell[:1] + cell[-1:] == "()" else cell)

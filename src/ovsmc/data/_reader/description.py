@@ -1,20 +1,25 @@
-"""What a table means, by its sample and the user's options, and the conversion that follows."""
+"""What a table means by its sample and the user's options, and what stays doubtful about it."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader import doubts
-from ovsmc.data._reader.cells import Kind, assume_mark, evident_mark, is_missing, spread, to_numbers
-from ovsmc.data._reader.columns import find, fold
-from ovsmc.data._reader.labels import counts_rows, find_labels
-from ovsmc.data._reader.messages import ASK_COLUMN, ASK_MISSING, listing, quote
+from ovsmc.data._reader import dates, labels, messages
+from ovsmc.data._reader.cells import Kind, assume_mark, evident_mark, fold, is_missing, to_numbers
+from ovsmc.data._reader.messages import AS_THEY_ARE, ASK_HEADER, ASK_MISSING, listing, quote
 from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.table import Block, Table
 
+_NINES = {float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for part in range(5)}
+_CODES = {n for n in _NINES if n > 99} | {-n for n in _NINES if n > 9.9}
+_CODES |= {-999.25, -7777, -8888, -32767, -32768, 32767, 1e20, -1e20, 1e30, -1e30, 9.96921e36}
+_SERIES = r"country|geo|region|city|symbol|ticker|series|variable|indicator|station|site|sensor"
+_is_key = re.compile(rf"((.*[ _])?({_SERIES}|store|entity)|id)([ _]?(id|name|code))?").fullmatch
+_TOTAL = r"(\w+ )?(sub-?)?tota(ls?|le|al|ux)( \w+)?|sum(me|a)?|(ins)?gesamt|average|mean|итого"
+_is_total = re.compile(rf"(?i)({_TOTAL}|[合总総小][计計]):?").fullmatch
 _CONTINENTAL = re.compile(r"\d\d?\.\d\d?\.\d\d|datum|fecha|jahr|monat|année|año|anno|år")
 
 
@@ -23,106 +28,155 @@ class Description:
 
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options = table, options
-        doubts.check_header(table)
-        named = find(table.names, table.width, list(options.where), "where= (--where)")
+        _check_header(table)
+        named = table.find(options.where, "where= (--where)")
         self.where = dict(zip(named, map(_as_key, options.where.values()), strict=True))
-        if len((kept := self._select(table.sample)).lines) > 1:
-            table.sample = kept
-        self.series = find(table.names, table.width, options.columns, "columns= (--column)")
-        self.labels = find_labels(table, self.series, options)
-        times = self.labels.positions if self.labels else []
-        self.others = [n for n in range(table.width) if n not in [*times, *named, *self.series]]
-        self.series = self.series or [self._only_series()]
-        self.others = [n for n in self.others if n not in self.series]
-        self._totals = (
-            doubts.label_column(table, self.others) if not times and options.time is None else []
-        )
-        self.positions = list(dict.fromkeys([*times, *self.series, *named, *self._totals]))
+        table.sample = kept if len((kept := self._select(table.sample)).lines) > 1 else table.sample
+        self.series = table.find(options.columns, "columns= (--column)")
+        free = [n for n in range(table.width) if n not in self.series]
+        self.times = times = labels.find_times(table, free, options)
+        if times and options.dayfirst is not None:
+            times.readings = {bool(options.dayfirst): []}
+        timing = times.positions if times else []
+        self.series = self.series or self._only_series([n for n in free if n not in timing + named])
+        self.others = [n for n in free if n not in timing + named + self.series]
+        self.keys = [n for n in self.others if _is_key(fold(table.names[n]))]
+        timed = bool(times and (times.firm or times.dated))
+        if options.time != []:
+            _check_series(table, [] if timed else self.others, self.keys)
+        found = [n for n in self.others if table.kinds[n] is Kind.TEXT or n == 0]
+        found = [] if timed or options.time == [] else found[:1]
+        self._totals = [n for n in found if not all(map(_is_total, table.known(n)))]
+        self.positions = [*dict.fromkeys(timing + self.series + named + self._totals)]
 
-        self._codes, self._words = [], set(options.na_values)
-        for word in options.na_values:
-            with suppress(ValueError):
-                self._codes.append(float(word.replace(",", ".")))
-        self._samples = {
-            n: self._unmarked(spread(cells)) for n, cells in table.sample.columns.items()
-        }
-        self._marks = {n: options.decimal or evident_mark(self._samples[n]) for n in self.series}
+        self._range, self._words = [[np.nan]] * table.width, set(marks := options.na_values)
+        self._codes = pd.to_numeric([word.replace(",", ".") for word in marks], "coerce")
+        self._known = [[c for c in table.known(n) if c not in marks] for n in range(table.width)]
+        self._marks = {n: options.decimal or evident_mark(self._known[n]) for n in self.series}
         numeric = [n for n, kind in enumerate(table.kinds) if kind is Kind.NUMBER]
-        numeric = [n for n in numeric if not (self.labels and self.labels.dated and n in times)]
-        self.usual_mark = evident_mark(cell for n in numeric for cell in self._samples[n])
+        numeric = [n for n in numeric if not (times and times.dated and n in timing)]
+        self.usual_mark = evident_mark(cell for n in numeric for cell in self._known[n])
         # Beside 31.01.2024, 1.234 may well be a thousand, unless commas separate the cells.
-        signs = [text for n in times for text in (fold(table.name(n)), self._samples[n][0])]
-        doubt = table.separator != "," and any(map(_CONTINENTAL.match, signs))
+        signs = [table.known(n)[0] for n in timing if table.separator != ","]
+        signs += [fold(table.names[n]) for n in timing if table.separator == "\t"]
+        doubt = any(map(_CONTINENTAL.match, signs))
         self._likely_mark = "," if table.separator == ";" else None if doubt else "."
 
     def convert(self, block: Block) -> tuple[Block, np.ndarray]:
         """Return the rows that are observations, and their values."""
         block = self._select(block)
         for n in self._totals:
-            block = self._without(block, doubts.find_totals(block.columns[n]), "total")
-        if self.labels and (gaps := self._unlabelled(block)):
-            block = self._without(block, gaps, "spacer")
+            rows = {row for row, cell in enumerate(block.columns[n]) if _is_total(cell)}
+            block = self._without(block, rows, f"Passed over the total on {{}}. {AS_THEY_ARE}")
         if not block.lines:
             return block, np.empty((0, len(self.series)))
-        return block, np.column_stack([self._numbers(block, n) for n in self.series])
+        values = np.array([self._numbers(block, n) for n in self.series]).T
+        void = np.isnan(values).all(axis=1).nonzero()[0].tolist() if self.times else []
+        if rows := {row for row in void if is_missing(block.columns[self.positions[0]][row])}:
+            block = self._without(block, rows, "Passed over {}, with neither a date nor a value.")
+        return block, np.delete(values, [*rows], 0) if rows else values
+
+    def repeated(self, first: Block, second: Block) -> str:
+        """Advice on two rows with one time."""
+        keys = self.keys + [n for n in self.others if self.table.kinds[n] is Kind.TEXT]
+        pairs = {n: a + b for n in keys if (a := first.columns[n]) != (b := second.columns[n])}
+        advice = "Keep one row for each date, or choose with time= (--time) or where= (--where)."
+        return _several(self.table, pairs) if pairs else advice
 
     def _select(self, block: Block) -> Block:
         for n, value in self.where.items():
-            fitting = {cell for cell in set(block.columns[n]) if _as_key(cell) == value}
-            block = block.take(
-                [row for row, cell in enumerate(block.columns[n]) if cell in fitting]
-            )
+            kept = {cell for cell in set(block.columns[n]) if _as_key(cell) == value}
+            block = block.take([row for row, cell in enumerate(block.columns[n]) if cell in kept])
         return block
 
-    def _unlabelled(self, block: Block) -> set[int]:
-        cells = block.columns[self.positions[0]]
-        gaps = [row for row, cell in enumerate(cells) if len(cell) < 5 and is_missing(cell)]
-        return {r for r in gaps if all(is_missing(block.columns[n][r]) for n in self.positions)}
-
-    def _without(self, block: Block, rows: set[int], oddity: str) -> Block:
-        self.table.odd[oddity].update(block.lines[row] for row in rows)
+    def _without(self, block: Block, rows: set[int], message: str) -> Block:
+        self.table.remark(message, *(block.lines[row] for row in rows))
         return block.take([n for n in range(len(block.lines)) if n not in rows]) if rows else block
 
-    def _unmarked(self, cells: list[str]) -> list[str]:
-        return ["" if cell in self._words else cell for cell in cells] if self._words else cells
-
     def _numbers(self, block: Block, n: int) -> np.ndarray:
-        cells, name = self._unmarked(block.columns[n]), self.table.name(n)
-        text = "".join(cells)
-        if not self._marks[n] and ("." in text or "," in text):
+        lines, cells, name = block.lines, block.columns[n], self.table.name(n)
+        cells = ["" if cell in self._words else cell for cell in cells] if self._words else cells
+        if not self._marks[n] and re.search("[.,]", "".join(cells)):
             self._marks[n] = evident_mark(cells)
             if not (self._marks[n] or self.usual_mark):
-                self._marks[n] = assume_mark(
-                    cells + self._samples[n], block.lines, self._likely_mark
-                )
-        values = to_numbers(cells, self._marks[n] or self.usual_mark or ".", block.lines, name)
-        if "%" in text and not self.table.odd["percent"]:
-            self.table.odd["percent"] = {block.lines[["%" in cell for cell in cells].index(True)]}
-        if self._codes:
-            values[np.isin(values, self._codes)] = np.nan
+                self._marks[n] = assume_mark(cells + self._known[n], lines, self._likely_mark)
+        values = to_numbers(cells, self._marks[n] or self.usual_mark or ".", lines, name)
+        if "%" in "".join(cells):
+            self.table.remark(f"Column {quote(name)} stays in percent: 5% is read as 5.", 0)
+        values = np.where(np.isin(values, self._codes), np.nan, values) if self._words else values
         if self.options.prices and values[row := int((values <= 0).argmax())] <= 0:
-            fault = f"{values[row]:g} in column {quote(name)} is not a positive price"
-            advice = f"Leave out log_returns (--log-returns).\n{ASK_MISSING}"
-            raise DataError(f"Line {block.lines[row]}: {fault}. {advice}")
+            fault = f"Line {lines[row]}: {values[row]:g} in column {quote(name)} is not a positive"
+            raise DataError(f"{fault} price. Leave out log_returns (--log-returns).\n{ASK_MISSING}")
+        self._range[n] = _remark_codes(self.table, n, block, np.append(values, self._range[n]))
         return values
 
-    def _only_series(self) -> int:
-        table = self.table
-        others = [n for n in self.others if n or not counts_rows(table)]
-        found: Sequence[int] = [n for n in others if table.kinds[n] is Kind.NUMBER]
-        # A column may begin with many missing values, or with a faulty one.
-        found = found or [n for n in others if table.kinds[n] is Kind.MISSING]
-        if len(found := found or others * (len(table.body) == 1)) == 1:
-            return found[0]
-        if not found or table.kinds[found[0]] is not Kind.NUMBER:
-            among = f" among {listing(table.names)}" if table.names else ""
-            raise DataError(f"Found no column of numbers{among}. {ASK_COLUMN}")
-        message = f"There are several numeric columns: {listing([table.name(n) for n in found])}."
-        if not table.names and found == [0, 1]:
-            message += ' If each line is one number with a comma, pass decimal="," (--decimal ,).'
-        raise DataError(f"{message} {ASK_COLUMN}")
+    def _only_series(self, others: list[int]) -> list[int]:
+        table, others = self.table, [n for n in others if n or not labels.counts_rows(self.table)]
+        numeric = [n for n in others if table.kinds[n] is Kind.NUMBER]
+        # A column may begin with many missing values, or a stream with a faulty one.
+        void = [n for n in others if table.kinds[n] is Kind.MISSING]
+        if len(found := numeric or void or others * (len(table.body) == 1)) == 1:
+            return found
+        names = listing([table.name(n) for n in numeric or range(table.width)])
+        fault = "There are several numeric columns:" if numeric else "Found no column of numbers in"
+        comma = '\nIf each line is one number with a comma, pass decimal="," (--decimal ,).'
+        comma *= not table.header and numeric == [0, 1]
+        raise DataError(f"{fault} {names}. Choose with columns= (--column).{comma}")
 
 
-def _as_key(cell: str) -> str:
+def _as_key(cell: object) -> str:
     """A workbook may hold 7 as 7.0, and a day with its midnight."""
-    return fold(cell).removesuffix(".0").removesuffix("t00:00:00")
+    return fold(str(cell)).removesuffix(".0").removesuffix(" 00:00:00")
+
+
+def _check_header(table: Table) -> None:
+    """pandas names its unnamed columns 0, 1, ..., which may pass for a first row."""
+    line, columns = table.sample.lines[0], list(table.sample.columns.values())
+    label, *below = columns.pop(0) if table.kinds[0] is Kind.TEXT else [""]
+    numbered = columns and all(cells[0] == str(n) for n, cells in enumerate(columns))
+    if numbered and not table.header and not re.search(r"\d", label):
+        decimals = columns[0][1:] and all("." in cell for cell in columns[0][1:4])
+        alike = {*map(len, below[:2])} <= {len(label)} or dates.date_parts(f"{label} 2000")
+        if decimals and not alike:
+            raise DataError(f"Line {line} may be a header. If it is data, write 0.0.\n{ASK_HEADER}")
+        if decimals or label:
+            table.remark(f"Read {{}} as data. If it numbers the columns: {ASK_HEADER}", line)
+
+
+def _remark_codes(table: Table, n: int, block: Block, values: np.ndarray) -> list[float]:
+    """Tell of a value such as -999 that lies far from the others, and return their range."""
+    codes = _CODES.intersection(values.tolist())
+    rest = np.where(np.isin(values, [*codes]), np.nan, values) if codes else values
+    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    for code in codes:
+        near = max(low - code, code - high) < (high - low) / 2 + abs(code) / 10
+        if not near or code < 0 <= low:
+            doubt = f"On {{}}, read {code:.12g} in column {quote(table.name(n))} as data"
+            table.remark(f"{doubt}. {ASK_MISSING}", *compress(block.lines, values == code))
+    return [low, high]
+
+
+def _several(table: Table, cells: dict[int, list[str]]) -> str:
+    by = " and ".join(f"{quote(table.name(n))} ({listing(sorted({*cells[n]}), 3)})" for n in cells)
+    return f"The table seems to hold several series, by {by}. Choose one with where= (--where)."
+
+
+def _check_series(table: Table, others: list[int], named: list[int]) -> None:
+    """Tell of a column that looks like time, and refuse rows that cross it with other labels."""
+    cells = table.sample.columns
+    if mixed := {n: cells[n] for n in named if len(set(table.known(n))) > 1}:
+        table.remark(_several(table, mixed), 0)
+    texts = [n for n in others if table.kinds[n] is Kind.TEXT and n not in named]
+    timely = [n for n in others if labels.hints_at_time(table.names[n]) and (n in texts or n == 0)]
+    timely += [n for n in texts if all(re.search(r"(19|20)\d\d|\d:\d\d", c) for c in cells[n][:9])]
+    for n in timely[:1]:
+        doubt = f"Cannot read column {quote(table.name(n))} as dates, so the rows keep their order"
+        table.remark(f"{doubt}. {messages.ASK_TIME}", 0)
+    for period in (timely + texts)[:1]:
+        size, keys = len(cells[period]), [n for n in named + texts if n not in (period, *timely)]
+        keys = [n for n in keys if 1 < len(set(cells[n])) < 0.7 * size]
+        for key in [*([n] for n in keys), keys] if keys else []:
+            groups = list(zip(*(cells[n] for n in key), strict=True))
+            enough = len(set(cells[period])) * len(set(groups)) * (0.5 if named else 0.7)
+            if len(set(zip(cells[period], groups, strict=True))) == size > enough:
+                raise DataError(f"{_several(table, {n: cells[n] for n in key})}\n{AS_THEY_ARE}")

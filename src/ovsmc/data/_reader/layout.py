@@ -6,31 +6,27 @@ from itertools import zip_longest
 
 from ovsmc._core._errors import DataError
 from ovsmc.data._reader import cells
-from ovsmc.data._reader.cells import TYPED, Kind, has_values, kind_of, starts_like_number
-from ovsmc.data._reader.columns import fold
+from ovsmc.data._reader.cells import TYPED, Kind, fold, has_values, kind_of, starts_like_number
 from ovsmc.data._reader.messages import ASK_HEADER, quote
 from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.rows import RULE, Row
 
-_PROSE = re.compile(r"[^\W\d]:|©|copyright", re.IGNORECASE)
-_FAULTY = re.compile(r"^#|\d[.,]\d")
+_PROSE, _FAULTY = re.compile(r"(?i)[^\W\d]:|©|copyright"), re.compile(r"^#|\d[.,]\d")
 
 
 def locate(rows: list[Row], options: Options) -> tuple[Row | None, list[Row]]:
     """Return the header and the body, blank rows included."""
-    header, filled = None, [row for row in rows if any(row.cells)]
+    header, rows = None, mask(rows, options)
+    filled = [row for row in rows if any(row.cells)]
     if told := options.header_row:
         filled = [row for row in filled if row.line >= told]
         if len(filled) < 2 or filled[0].line != told:
             raise DataError(f"Line {told} is not a header with data under it. {ASK_HEADER}")
         header = filled.pop(0)
-    if not filled:
-        raise DataError("The file is empty.")
     kinds = _column_kinds(filled)
-    start = next((n for n, row in enumerate(filled) if _is_clean(row, kinds)), None)
-    if start is None:
-        last_row = f"Line {filled[-1].line} reads {quote(filled[-1].text)}"
-        raise DataError(f"Found no numbers in the file. {last_row}.")
+    if (start := next((n for n, r in enumerate(filled) if _is_clean(r, kinds)), -1)) < 0:
+        seen = f"Line {filled[-1].line} reads {quote(filled[-1].text)}" if filled else "It is empty"
+        raise DataError(f"Found no numbers in the file. {seen}.")
     while start and _is_flawed_data(filled[start - 1], kinds, topmost=start == 1):
         start -= 1
     stop = len(filled)
@@ -42,7 +38,6 @@ def locate(rows: list[Row], options: Options) -> tuple[Row | None, list[Row]]:
             stop = n
         elif not prose or starts_like_number(row.cells[0]):
             break
-
     if header:
         start = start if len(kinds) > 1 and kinds[0] in TYPED else 0
     else:
@@ -56,15 +51,12 @@ def locate(rows: list[Row], options: Options) -> tuple[Row | None, list[Row]]:
             if start <= len(above) and len(kinds) > 1 and not has_values(filled[start - 1].cells):
                 break
             start -= 1
-    first, last = filled[start].line, filled[stop - 1].line
-    if header and (not start or filled[start - 1] is header):
-        first = header.line + 1
+    adjoins = not start or filled[start - 1] is header
+    first = header.line + 1 if header and adjoins else filled[start].line
     # pandas writes a missing value as "", even at either end, where an empty line never means one.
     quoted = [row.line for row in rows if row.cells == ("",)] if len(kinds) == 1 else []
-    if start == 0 and not header:
-        first = min([first, *quoted])
-    if stop == len(filled):
-        last = max([last, *quoted])
+    first = first if start or header else min([first, *quoted])
+    last = max([filled[stop - 1].line, *quoted * (stop == len(filled))])
     return _stand_up(header, [row for row in rows if first <= row.line <= last])
 
 
@@ -87,17 +79,12 @@ def choose_header(above: Sequence[Row], width: int, wanted: Sequence[str]) -> Ro
 
 def is_notice(row: Row, kinds: Sequence[Kind], previous_line: int) -> bool:
     """Whether a row under the data is a remark, and not an observation with a fault in it."""
-    found = [kind_of(cell) for cell in row.cells]
-    if Kind.TEXT not in found:
-        return len(kinds) > 1 and bool(RULE.fullmatch(row.text)) and row.width == 1
+    if starts_like_number(row.cells[0]) or Kind.TEXT not in (found := [*map(kind_of, row.cells)]):
+        return row.width == 1 < len(kinds) and bool(RULE.fullmatch(row.text))
     set_apart = row.line > previous_line + 1
-    if starts_like_number(row.cells[0]):
-        return False
     if found[0] is Kind.TEXT and kinds[0] in TYPED and (set_apart or _PROSE.search(row.cells[0])):
         return not row.cells[0].startswith("#")
-    if row.width <= len(kinds) and _matches(found, kinds):
-        return False
-    if row.width > len(kinds) and found[0] is not Kind.TEXT:
+    if _matches(found, kinds) if row.width <= len(kinds) else found[0] is not Kind.TEXT:
         return False
     if len(kinds) == 1:
         return len(row.text.split()) > 2
@@ -105,7 +92,7 @@ def is_notice(row: Row, kinds: Sequence[Kind], previous_line: int) -> bool:
     return kinds[0] is not Kind.TEXT or set_apart or row.width != len(kinds)
 
 
-def is_pandas_header(row: Row) -> bool:
+def is_numbered(row: Row) -> bool:
     """Whether this is `,0,1,...`, which pandas writes above an index and unnamed columns."""
     return row.cells[0] == "" and row.cells[1:] == tuple(map(str, range(len(row.cells) - 1)))
 
@@ -114,8 +101,7 @@ def _column_kinds(rows: Sequence[Row]) -> list[Kind]:
     sample = [row for row in cells.spread(rows) if has_values(row.cells)]
     # Titles and notices may hold numbers too. Rows that open with a value are more surely data.
     surer = [row for row in sample if has_values(row.cells[:1])]
-    if 3 * len(surer) >= len(sample):
-        sample = surer
+    sample = surer if 3 * len(surer) >= len(sample) else sample
     columns = zip_longest(*(row.cells[: row.width] for row in sample), fillvalue="")
     return [cells.column_kind(column) for column in columns]
 
@@ -126,22 +112,20 @@ def _matches(found: Sequence[Kind], kinds: Sequence[Kind]) -> bool:
 
 def _is_clean(row: Row, kinds: Sequence[Kind]) -> bool:
     found = [kind_of(cell) for cell in row.cells]
-    if (len(found) == 1 and len(kinds) > 1) or is_pandas_header(row):
-        return False
-    pairs = zip(kinds, found, strict=False)
-    return _matches(found, kinds) and not any(k in TYPED and f is Kind.TEXT for k, f in pairs)
+    text = any(k in TYPED and f is Kind.TEXT for k, f in zip(kinds, found, strict=False))
+    return _matches(found, kinds) and not (text or len(found) == 1 < len(kinds) or is_numbered(row))
 
 
 def _is_flawed_data(row: Row, kinds: Sequence[Kind], topmost: bool) -> bool:
     if all(kind_of(cell) is Kind.MISSING for cell in row.cells):
-        return not (RULE.fullmatch(row.cells[0]) and len(kinds) > 1)
+        return not (RULE.fullmatch(row.cells[0]) if kinds[1:] else topmost and row.text == "ND")
     if len(row.cells) < len(kinds) and topmost:
         return False
     cell = next((c for c, kind in zip(row.cells, kinds, strict=False) if kind in TYPED), "")
     if kind_of(cell) in TYPED:
         return row.cells[0] != "" or kinds[0] is Kind.MISSING
     # A name such as 10Y may head the file.
-    return starts_like_number(cell) and not (topmost and any(map(str.isalpha, cell)))
+    return bool(starts_like_number(cell)) and not (topmost and any(map(str.isalpha, cell)))
 
 
 def _stand_up(header: Row | None, body: list[Row]) -> tuple[Row | None, list[Row]]:
@@ -157,8 +141,5 @@ def _stand_up(header: Row | None, body: list[Row]) -> tuple[Row | None, list[Row
 
 def mask(rows: list[Row], options: Options) -> list[Row]:
     """Write NA for the user's own words for it, which would otherwise pass for text."""
-    if words := {m for m in options.na_values if kind_of(m) is not Kind.NUMBER} - {
-        *options.columns
-    }:
-        return [Row(n, tuple("NA" if cell in words else cell for cell in row)) for n, row in rows]
-    return rows
+    words = {m for m in options.na_values if kind_of(m) is not Kind.NUMBER} - {"", *options.columns}
+    return [Row(n, tuple("NA" if cell in words else cell for cell in row)) for n, row in rows]

@@ -5,12 +5,9 @@ from collections.abc import Collection, Sequence
 
 ASK_DECIMAL = 'Pass decimal="." or decimal="," (--decimal).'
 ASK_DAY_ORDER = "Pass dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)."
-ASK_COLUMN = "Choose with columns= (--column)."
-ASK_ENCODING = "Name its encoding with encoding= (--encoding)."
 ASK_HEADER = "Name the header's line with header_row= (--header-row)."
 ASK_MISSING = "If it marks a missing value, name it with na_values= (--na-values)."
 ASK_TIME = "Name the times with time= (--time), and their spelling by time_format= (--time-format)."
-ASK_WHERE = "Choose one series with where= (--where NAME=VALUE)."
 AS_THEY_ARE = "To take the rows as they stand, pass time=[] (--time '')."
 
 
