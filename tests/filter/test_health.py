@@ -237,3 +237,26 @@ def test_a_filter_inside_init_is_not_recorded_and_draws_no_warning():
 
     expected = ovsmc.particle_filter(ovsmc.models.StochasticVolatility(), Y, seed=0).mean[-1]
     np.testing.assert_array_equal(Warmed().start, expected)
+
+
+@pytest.mark.slow
+def test_a_joint_emission_with_gaps_is_filtered_and_learned_from():
+    def emit(x):
+        rates = tf.exp(x) * [1.0, 2.0] * model.rate
+        wait = tfd.MixtureSameFamily(tfd.Categorical([0.0, 0.0]), tfd.Exponential(rates))
+        return tfd.Blockwise([tfb.Softplus()(tfd.Normal(x[:, 0], 1.0)), wait])
+
+    model = Model(emit)
+    model.rate = ovsmc.Parameter(1.0, "positive")
+    learner = ovsmc.RML(model, num_particles=20_000, seed=0)
+    history = learner.run([[np.nan, 0.5], [1.0, np.nan], [np.nan, np.nan], [0.3, 2.0]])
+    x = np.linspace(-8, 8, 2001)
+    density = sum(rate * np.exp(-0.5 * rate) / 2 for rate in (np.exp(x), 2 * np.exp(x)))
+    exact = np.log(np.sum(density * stats.norm.pdf(x)) * (x[1] - x[0]))
+    error = np.sqrt((1 / history.ess[0] - 1) / 20_000)
+    assert history.log_predictive[0] == pytest.approx(exact, abs=5 * error)
+    assert history.skipped_updates == 0
+    assert history.params["rate"][-1] != 1
+    for outside in ([-1.0, 1.0], [np.nan, -1.0]):
+        with pytest.raises(ovsmc.FilterError, match="Check that value"):
+            learner.update(outside)

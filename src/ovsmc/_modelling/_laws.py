@@ -44,7 +44,7 @@ def log_density(law: Law, value: tf.Tensor, observed: tf.Tensor | None = None) -
 
     It is -inf outside the support. A state, which comes without a mask, may have a scale of zero.
     """
-    noisy, still = with_noise(law) if observed is None else (law, None)
+    noisy, still = with_noise(law, is_steady(law)) if observed is None else (law, None)
     dtype, law, noisy = value.dtype, _unwrap(law), _unwrap(noisy)
     if law.dtype.is_floating:
         value = tf.cast(value, law.dtype)
@@ -66,17 +66,21 @@ def log_density(law: Law, value: tf.Tensor, observed: tf.Tensor | None = None) -
 
 
 def steady(law: Law) -> Law:
-    """Mark a transition that reads no inputs: its scale varies with the state, or not at all."""
+    """Mark a transition that reads no inputs: a scale of zero would be so at every step."""
     return altered(law, _steady=True) if isinstance(law, tfd.Distribution) else law
+
+
+def is_steady(law: Law) -> bool:
+    return "_steady" in vars(law)
 
 
 def with_noise(law: Law, steady: bool = False) -> tuple[Law, tf.Tensor | None]:
     """An elementwise law with each scale of zero, as after a gap of no time, set to one.
 
     Also a mask of those coordinates. It is `None` if there can be none, so that an ordinary model
-    pays nothing.
+    pays nothing. With `steady`, a computed scale that all particles share is taken to be positive.
     """
-    steady, kind = steady or "_steady" in vars(law), family(law)
+    kind = family(law)
     elementwise = type(law) not in _SCALED and _is_transformed(law) and law.event_shape.rank == 0
     if elementwise or (kind in ("Independent", "Sample") and _unwrap(law) is not law):
         inner, still = with_noise(law.distribution, steady)
@@ -89,7 +93,6 @@ def with_noise(law: Law, steady: bool = False) -> tuple[Law, tf.Tensor | None]:
     scale = tf.convert_to_tensor(given, law.dtype)
     if (known := tf.get_static_value(scale)) is not None and np.all(known):
         return law, None
-    # A scale that is always zero has been refused, unless it is a parameter's own.
     if known is None and steady and scale.shape.rank < 2 and not isinstance(given, Parameter):
         return law, None
     return law.copy(**{name: tf.where(scale == 0, tf.ones([], law.dtype), scale)}), scale == 0

@@ -128,7 +128,7 @@ class Sampler:
     def _mutate(self, prior: Any, propose: Any, present: tf.Tensor, key: tf.Tensor) -> Any:
         """New states and log(m/r). Without an observation, or noise, they come from the prior."""
         shape, dtype = [self.size, self.shapes.state_dim], self.model.dtype
-        noisy, still = _laws.with_noise(prior)
+        noisy, still = _laws.with_noise(prior, _laws.is_steady(prior))
         proposed = propose(noisy)
         blind = _laws.draw(prior, shape, dtype, key)
         if proposed is noisy:
