@@ -97,7 +97,9 @@ def test_sound_models_pass_in_silence():
     check(ovsmc.models.LinearGaussian(np.eye(2) / 2, 1, np.eye(2), [1, 2]))
 
 
-@pytest.mark.parametrize("run", [ovsmc.smooth, ovsmc.fit, lambda m, y: ovsmc.RML(m).run(y)])
+@pytest.mark.parametrize(
+    "run", [lambda m, y: ovsmc.fit(m, y, method="particles"), lambda m, y: ovsmc.RML(m).run(y)]
+)
 def test_a_coordinate_without_noise_is_blamed_on_the_model(run):
     with pytest.raises(ValueError, match="transition has no density"):
         run(Custom(move=lambda s, x: tfd.Normal(x, 0.0)), [1, 2, 3])

@@ -62,7 +62,7 @@ class Wide:
             twins.of(variables[id(value)]).handle if id(value) in variables else _widened(value)
             for value in concrete.captured_inputs
         ]
-        self._keep = concrete, twins
+        self._twins = twins  # A handle does not keep its variable alive.
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         inputs = [*map(tf.constant, arguments), *self._captured]
@@ -82,6 +82,9 @@ def _rewrite(definition: Any) -> None:
             held.dtype = _wider(held.dtype)
     for node in definition.node_def:
         node.ClearField("experimental_type")
+        if node.op == "Assert":  # Dropped, as XLA does: a wild trial point may give NaN instead.
+            node.op, node.input[:] = "NoOp", [name for name in node.input if name[0] == "^"]
+            node.attr.clear()
     for owner in (*definition.node_def, *definition.arg_attr.values()):
         for value in owner.attr.values():
             kind = value.WhichOneof("value")

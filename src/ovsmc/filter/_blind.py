@@ -15,6 +15,7 @@ from ovsmc.filter._loop import Loop
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach
 from ovsmc.filter._step import Cloud, Observation, Sampler
+from ovsmc.filter._stream import Recorder
 from ovsmc.proposals import Bootstrap
 
 
@@ -24,20 +25,27 @@ class BlindFilter:
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int, purpose: str) -> None:
         sampler = Sampler(model, Bootstrap(), shapes, size, systematic, ess_threshold=0.5)
         attach(sampler, 0)
+        self._recorder = recorder = Recorder(sampler, learning=False)
 
         def transition(cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Any:
             step = sampler.step(cloud, observation, key)
-            return step.cloud, [step.log_predictive]
+            return step.cloud, recorder.record(step)
 
-        self._loop = Loop(transition, sampler, sampler.empty_cloud(), 1, 0, purpose=purpose)
+        self._loop = Loop(
+            transition, sampler, sampler.empty_cloud(), recorder.width, 0, purpose=purpose
+        )
 
-    def __call__(self, records: Sequence[Series], seed: int) -> float:
-        """Minus infinity if no particle can explain some observation."""
+    def __call__(self, records: Sequence[Series], seed: int, *, watch: bool = False) -> float:
+        """Minus infinity if no particle explains some observation. `watch` warns of a collapse."""
         self._loop.rewind(seed)
         total = 0.0
         for number, record in enumerate(records):
             if number:
                 self._loop.restart()
             rows = self._loop.advance_all(record.values, record.inputs)
-            total += float(rows.sum()) if len(rows) == len(record.values) else -np.inf
+            if len(rows) < len(record.values):
+                return -np.inf
+            if watch:
+                self._recorder.check(rows, record, 0, 0)
+            total += float(rows[:, 0].sum())
         return total

@@ -27,6 +27,7 @@ from ovsmc.filter._ahead.coordinates import Unserved
 from ovsmc.filter._ahead.glance import looks_hopeless
 from ovsmc.filter._ahead.smoother import Smoother
 from ovsmc.filter._backward import backward_draw, require_markov
+from ovsmc.filter._health import CollapseWatch, RoundingWatch
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach, check_kinds, check_size, examine
@@ -94,6 +95,7 @@ def smooth(
     if collapse:
         warn(collapse, RuntimeWarning)
     mean, std = smoother.exact or (mean, std)
+    RoundingWatch(model, shapes).see(series, 0, mean)
     return Smoothed(
         mean,
         std,
@@ -173,10 +175,18 @@ class _BlindSmoother:
         self._forward, self._kept = _Forward(sampler, series, seed), {}
         widest = max(self._forward.width, paths * (1 + sampler.shapes.state_dim))
         self._stretch = int(np.clip(2**24 // widest, 1, _STRETCH))
+        watch, size = (
+            CollapseWatch(sampler.model, sampler.shapes, sampler.size, False),
+            sampler.size,
+        )
         for start in range(0, len(series.values), self._stretch):
             self._kept[start] = self._forward.loop.snapshot()
-            last = self._forward(start, self._stretch)[-1]
-        self._last = _unpack(sampler, tf.constant(last))[0]
+            rows = self._forward(start, self._stretch)
+            weights = np.exp(rows[:, 1 + size : 1 + 2 * size])
+            clouds = rows[:, 1 + 2 * size :].reshape(len(rows), size, -1)
+            best = clouds[np.arange(len(rows)), weights.argmax(axis=1)]
+            watch.see(series, start, rows[:, 0], 1 / size / np.sum(weights**2, axis=1), best)
+        self._last = _unpack(sampler, tf.constant(rows[-1]))[0]
 
     def last_cloud(self, size: int) -> Cloud:
         return self._last
@@ -214,6 +224,7 @@ class _Forward:
             x, log_weights, _ = step.cloud
             return step.cloud, [step.log_predictive, ancestors, log_weights, x]
 
+        self._sampler = sampler
         self._series, self.width = series, 1 + sampler.size * (2 + sampler.shapes.state_dim)
         self.loop = Loop(
             transition, sampler, sampler.empty_cloud(), self.width, seed, purpose="smooth"
@@ -224,7 +235,7 @@ class _Forward:
         values, inputs = self._series.values[part], self._series.inputs[part]
         rows = self.loop.advance_all(values, inputs)
         if len(rows) < len(values):
-            raise unexplained(self._series, start + len(rows))
+            raise unexplained(self._series, start + len(rows), sampler=self._sampler)
         return rows
 
     def current(self) -> np.ndarray:

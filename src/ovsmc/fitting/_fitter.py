@@ -58,15 +58,15 @@ class Fitter:
             try:
                 self._terms = self._terms or Terms(self.model, self.shapes, records.inputs)
                 return AheadSearch(
-                    self._terms, Trail(self.model, records, seed, bar), self.size
+                    self._terms, Trail(self.model, self.shapes, records, seed, bar), self.size
                 ).run()
             except Unserved as reason:
                 if self.method == "look-ahead":
                     raise guide.refusal(self.model, reason) from None
                 self.space.write(start)
                 self._require_density(records.inputs[-1], reason)
-        trail = Trail(self.model, records, seed, bar)
-        return Search(self._scorer, trail, self.shapes.state_dim, self.size).run()
+        trail = Trail(self.model, self.shapes, records, seed, bar)
+        return Search(self._scorer, trail, self.size).run()
 
     def _require_density(self, inputs: np.ndarray, reason: Unserved) -> None:
         if lacks_noise(self.model, self.shapes, inputs):

@@ -20,6 +20,7 @@ from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.sweep import Sweep, Walker
 from ovsmc.filter._ahead.terms import Terms, as_rows
 from ovsmc.filter._blind import BlindFilter
+from ovsmc.filter._health import RoundingWatch
 from ovsmc.filter._setup import check_kinds, examine
 
 _BLIND_PARTICLES, _AHEAD_PARTICLES = 1000, 256
@@ -94,7 +95,7 @@ class Likelihood:
             try:
                 for variable, value in free:
                     variable.assign(np.asarray(value, variable.dtype.as_numpy_dtype))
-                return self._blind(self._records, seed)
+                return self._blind(self._records, seed, watch=True)
             finally:
                 for (variable, _), value in zip(free, before, strict=True):
                     variable.assign(value)
@@ -118,6 +119,8 @@ class Likelihood:
             pilot = guide.run(walker, max(self._size, 256), [0], mirrored=True, keep=False)
             if shape == "other":
                 guide.compare(pilot.terms.sum(), pilot.error, blind)
+        states = density.terms.natural(self._start.mean.state)
+        RoundingWatch(self._model, density.terms.shapes).see(self._records[0], 0, states)
         return "look-ahead"
 
     def _ahead(self, free: list[tuple[tf.Variable, np.ndarray]], seed: int) -> float:

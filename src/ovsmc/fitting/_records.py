@@ -10,6 +10,7 @@ from ovsmc._core._errors import DataError, FilterError
 from ovsmc._core._series import Series
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._setup import check_series
+from ovsmc.filter._step import Sampler
 from ovsmc.filter._stream import unexplained
 
 
@@ -39,8 +40,12 @@ class Records:
         record, place, which = self._locate(position)
         return record.describe(place) + which
 
-    def unexplained(self, position: int) -> FilterError:
-        return unexplained(*self._locate(position))
+    def unexplained(self, position: int, sampler: Sampler | None = None) -> FilterError:
+        return unexplained(*self._locate(position), sampler)
+
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Each record's share of a row for every step."""
+        return np.split(rows, self._stops[:-1])
 
     def _locate(self, position: int) -> tuple[Series, int, str]:
         """The record, the position in it, and the words that tell it from the others."""

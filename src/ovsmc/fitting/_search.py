@@ -25,10 +25,8 @@ _HOPELESS = 5  # A strain that more particles will not mend.
 class Search:
     """`scorers` gives the scorer for a number of particles."""
 
-    def __init__(
-        self, scorers: Callable[[int], Scorer], trail: Trail, dim: int, size: int | None
-    ) -> None:
-        self._scorers, self._trail, self._dim, self._fixed = scorers, trail, dim, size is not None
+    def __init__(self, scorers: Callable[[int], Scorer], trail: Trail, size: int | None) -> None:
+        self._scorers, self._trail, self._fixed = scorers, trail, size is not None
         self._records, self._problem = (
             trail.records,
             Problem(self._try, trail.space.reach, self._accept),
@@ -36,7 +34,7 @@ class Search:
         self._use(size or DEFAULT_PARTICLES)
 
     def run(self) -> Fit:
-        steps, dim = self._records.steps, self._dim
+        steps, dim = self._records.steps, self._trail.shapes.state_dim
         few, several = -(-1500 // steps), max(4, min(-(-8000 // steps), 80))
         self._begin(self._scan(), few)
         while True:
@@ -92,7 +90,7 @@ class Search:
 
     def _must_evaluate(self, theta: np.ndarray, passes: int) -> Evaluation:
         if (evaluation := self._evaluate(theta, passes)) is None:
-            raise self._records.unexplained(self._scorer.failure)
+            raise self._records.unexplained(self._scorer.failure, self._scorer._recorder.sampler)
         return evaluation
 
     def _accept(self, here: Evaluation) -> None:
@@ -106,4 +104,6 @@ class Search:
                 "Right beside the estimate, no particle can explain the observation at "
                 f"{self._records.describe(self._scorer.failure)}. Give it wider tails."
             )
-        return self._trail.result("particles", self._here, peak, trouble, self._history)
+        return self._trail.result(
+            "particles", self._here, peak, trouble, self._history.mean, self._history
+        )

@@ -60,7 +60,8 @@ class AheadSearch:
             trail.space.write(check.theta)
             runs = guide.blind_runs(blind, trail.records.parts, trail.seed)
             guide.compare(check.log_likelihood, check.log_likelihood_error, runs)
-        return trail.result("look-ahead", check, peak, trouble)
+        states = self._terms.natural(self._chain().mean.state)
+        return trail.result("look-ahead", check, peak, trouble, states)
 
     def _start(self) -> Ascent:
         self._terms.twins.refresh()
@@ -83,7 +84,8 @@ class AheadSearch:
 
     def _climb_laplace(self) -> None:
         ascent, slope = self._ascent, None
-        doubtful = self._shape() == "other"
+        doubtful = (shape := self._shape()) == "other"
+        self._laplace.newton_steps = 1 if shape == "normal" else 2
         for number in range(_ROUNDS):
             steps = 6 if doubtful and not number else 8 + 2 * len(ascent.curvature)
             moved = ascent.climb(steps, _TOLERANCE, slope)
@@ -98,7 +100,7 @@ class AheadSearch:
 
     def _correct(self) -> Peak:
         """Climb the likelihood itself, with new paths whenever the old ones are left behind."""
-        ascent = self._ascent
+        ascent, self._laplace.newton_steps = self._ascent, 2
         if self._shape() == "other":
             self._require_sole_mode()
         for remaining in reversed(range(_ROUNDS)):

@@ -28,10 +28,14 @@ class Laplace:
 
     def __init__(self, density: Density, tick: Callable[[], None]) -> None:
         self.density, self._tick = density, tick
+        self.newton_steps = 2  # One is enough while the states are normal.
 
     def at(self, theta: np.ndarray, start: Spot) -> Spot | None:
         hold(self.density.terms, theta)
-        chain = self.density.mode(start.anchor.mean, effort=60)
+        try:
+            chain = self.density.mode(start.anchor.mean, effort=60)
+        except Unserved:  # Such as a matrix that wild values make singular.
+            return None
         return self.spot(theta, chain) if chain else None
 
     def spot(self, theta: np.ndarray, chain: Chain) -> Spot | None:
@@ -46,7 +50,7 @@ class Laplace:
     def _beside(self, theta: np.ndarray, anchor: Chain) -> Chain:
         self._tick()
         hold(self.density.terms, theta)
-        if (chain := self.density.beside(anchor.mean)) is None:
+        if (chain := self.density.beside(anchor.mean, self.newton_steps)) is None:
             raise Edge
         return chain
 

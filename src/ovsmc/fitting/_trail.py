@@ -11,6 +11,8 @@ import pandas as pd
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._component import warn_of_broken_constraints
+from ovsmc._modelling._probe import Shapes
+from ovsmc.filter._health import RoundingWatch
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._peak import Peak
@@ -26,7 +28,10 @@ _SCAN_STEPS = 300
 class Trail:
     """One search of one model on one set of records."""
 
-    def __init__(self, model: StateSpaceModel, records: Records, seed: int, bar: Any) -> None:
+    def __init__(
+        self, model: StateSpaceModel, shapes: Shapes, records: Records, seed: int, bar: Any
+    ) -> None:
+        self.shapes = shapes
         self.model, self.records, self.seed, self.bar = model, records, seed, bar
         self.space, self.head = Space(model), records.head(_SCAN_STEPS)
         self._trace: list[dict[str, float]] = []
@@ -48,11 +53,15 @@ class Trail:
         check: Evaluation,
         peak: Peak | None,
         trouble: str | None,
+        states: np.ndarray,
         history: History | None = None,
     ) -> Fit:
         """Leave the model at `check`, the last passes. Without a `peak` there is `trouble`."""
         self.space.write(check.theta)
         warn_of_broken_constraints(self.model)
+        watch = RoundingWatch(self.model, self.shapes)
+        for record, part in zip(self.records.parts, self.records.split(states), strict=True):
+            watch.see(record, 0, part)
         weak = verdict.weak_coordinates(peak, self.space.reach(check.theta)) if peak else []
         trouble = trouble or (verdict.search_trouble(peak) if peak else None)
         if trouble or any(weak):

@@ -54,10 +54,13 @@ class Density:
             point, now = trial, then
         return None
 
-    def beside(self, point: Point) -> Chain | None:
-        """Two Newton steps from a mode at nearby values. Unlike `mode`, it is smooth in those."""
-        chain = solve(self.expand(point), point, self.first)
-        return chain and solve(self.expand(chain.mean), chain.mean, self.first)
+    def beside(self, point: Point, steps: int) -> Chain | None:
+        """Newton steps from a mode at nearby values. Unlike `mode`, it is smooth in those."""
+        for _ in range(steps):
+            if (chain := solve(self.expand(point), point, self.first)) is None:
+                break
+            point = chain.mean
+        return chain
 
     @np.errstate(all="ignore")
     def centred(self, chain: Chain, rounds: int = 4) -> Chain:
@@ -92,17 +95,22 @@ class Density:
         signs = np.vstack([signs, -signs])
         variances, axes = np.linalg.eigh(earlier(chain.covariance))
         roots = axes * np.sqrt(np.maximum(variances, 0))[:, None]
-        pairs, total, bends = mean.pairs, [0.0] * len(Expansion._fields), []
-        for i in range(count := len(signs)):
-            before = roots @ signs[i, :dim]
-            shift = (chain.carry @ before[..., None])[..., 0] + chain.spread @ signs[i, dim:]
-            way = np.hstack([before, shift * chain.noisy])
-            parts = self.terms.expand(self.rows, pairs + way, mean.state + shift, mean.pull)
-            total = [so_far + part / count for so_far, part in zip(total, parts, strict=True)]
-            bend = parts.precision[:, dim:, dim:] @ chain.root * chain.root
-            bends.append(
-                (bend + parts.emission_precision @ chain.spread * chain.spread).sum(axis=1)
-            )
+        # Several points in a call if the record is short, since a call has a price of its own.
+        count, steps = len(signs), len(self.rows)
+        total, bends = [0.0] * len(Expansion._fields), []
+        for some in np.array_split(signs, min(count, 1 + count * steps * dim**2 // 4096)):
+            before = (roots @ some[:, None, :dim, None])[..., 0]
+            shift = (chain.carry @ before[..., None] + chain.spread @ some[:, None, dim:, None])[
+                ..., 0
+            ]
+            pairs = mean.pairs + np.concatenate([before, shift * chain.noisy], axis=2)
+            rows, pull = (np.tile(table, (len(some), 1)) for table in (self.rows, mean.pull))
+            tables = rows, pairs, mean.state + shift, pull
+            found = self.terms.expand(*(table.reshape(len(some) * steps, -1) for table in tables))
+            parts = Expansion(*(part.reshape(len(some), steps, *part.shape[1:]) for part in found))
+            total = [sum_ + part.sum(0) / count for sum_, part in zip(total, parts, strict=True)]
+            bend = parts.precision[..., dim:, dim:] @ chain.root * chain.root
+            bends += [*(bend + parts.emission_precision @ chain.spread * chain.spread).sum(axis=2)]
         return Expansion(*map(np.asarray, total)), np.std(bends, axis=0)
 
 

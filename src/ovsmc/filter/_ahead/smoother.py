@@ -49,12 +49,9 @@ class Smoother:
         means = self._sweep.walker.chain.mean.state
         for start, block, variety in self._sweep.paths(self._sweep.size):
             states = block.state + means[start : start + len(block.state), None]
-            yield start, self._natural(states), np.full(len(states), variety)
+            yield start, self._terms.natural(states), np.full(len(states), variety)
 
     def last_cloud(self, size: int) -> Cloud:
         dtype = self._terms.model.dtype
-        particles = tf.constant(self._natural(self._sweep.last_states(size)), dtype)
+        particles = tf.constant(self._terms.natural(self._sweep.last_states(size)), dtype)
         return Cloud(particles, tf.constant(np.full(size, -np.log(size)), dtype), Memory())
-
-    def _natural(self, states: np.ndarray) -> np.ndarray:
-        return np.asarray(self._terms.coordinates.state(states))

@@ -74,6 +74,10 @@ class Terms:
         value = np.where(np.isfinite(value), value, -np.inf)
         return state.reshape(before.shape), value.reshape(before.shape[:2])
 
+    def natural(self, states: np.ndarray) -> np.ndarray:
+        """States as the model knows them, from free coordinates."""
+        return np.asarray(self.coordinates.state(states))
+
     @cached_property
     def _evaluate(self) -> Wide:
         return self._traced(self._term, [GROUP, self.dim], [GROUP, self.dim])
