@@ -13,8 +13,10 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import ovsmc
 from ovsmc._core._errors import UsageError
+from ovsmc._core._series import as_series
 from ovsmc.filter._ahead import guide
 from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.glance import looks_hopeless
 from ovsmc.models import LinearGaussian
 
 tfd, normal = tfp.distributions, stats.norm.pdf
@@ -55,6 +57,7 @@ def diffuse():
     return LinearGaussian(1, 1, 1, 1, initial_scale=1e6), y, covariance
 
 
+@pytest.mark.slow
 def test_a_vague_first_state_costs_nothing():
     model, y, covariance = diffuse()
     result = ovsmc.smooth(model, y, seed=0)
@@ -82,7 +85,8 @@ def counts(steps):
     return model, y, posterior(grid, normal(grid, 0, 2), normal(grid, 0.7 * grid[:, None]), table)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("particles", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "particles"])
 def test_the_quantiles_of_a_skewed_state_agree_with_quadrature(method):
     model, y, truth = counts(60)
     result = ovsmc.smooth(model, y, num_particles=SIZE, num_paths=SIZE, method=method, seed=0)
@@ -114,7 +118,7 @@ def test_a_state_with_a_range_agrees_with_quadrature(kind):
     model = model_of(
         lambda _: law(0.0, 1.0),
         lambda _, x: law(0.8 * inner(x), 0.6),
-        lambda _, x: tfd.Poisson(3 * x),
+        lambda _, x: tfd.Poisson(3 * x, validate_args=True),
     )
     move = normal(free, 0.8 * free[:, None], 0.6) * slope
     truth = posterior(grid, normal(free) * slope, move, stats.poisson.logpmf(y[:, None], 3 * grid))
@@ -167,7 +171,7 @@ def unserved(name):
 @pytest.mark.parametrize(
     ("name", "reason"),
     [
-        ("square", "several modes"),
+        pytest.param("square", "several modes", marks=pytest.mark.slow),
         ("counts", "discrete"),
         pytest.param("kitagawa", "several modes", marks=pytest.mark.slow),
         pytest.param("laplace", "no smooth peak", marks=pytest.mark.slow),
@@ -176,6 +180,35 @@ def unserved(name):
 def test_looking_ahead_refuses_with_the_reason(name, reason):
     with pytest.raises(UsageError, match=reason):
         ovsmc.smooth(*unserved(name), method="look-ahead", seed=0)
+
+
+@pytest.mark.parametrize("name", ["square", "kitagawa", "laplace", "served"])
+def test_a_glance_tells_which_models_are_not_worth_tracing(name):
+    model, y = counts(20)[:2] if name == "served" else unserved(name)
+    assert looks_hopeless(model, as_series(y, None, np.float32), 1) == (name != "served")
+
+
+@pytest.mark.slow
+def test_a_square_whose_sign_is_known_looks_ahead_once_particles_have_collapsed():
+    y = drawn(lambda x, _, r: x + r.normal(), lambda x, r: x * x + 0.1 * r.normal(), 50, 20)
+    model = model_of(
+        lambda _: tfd.Normal(50.0, 5.0),
+        lambda _, x: tfd.Normal(x, 1.0),
+        lambda _, x: tfd.Normal(x * x, 0.1),
+    )
+    result = ovsmc.smooth(model, y, seed=0)
+    assert result.method == "look-ahead"
+    np.testing.assert_allclose(result.std[:, 0], 0.05 / np.sqrt(y), rtol=4.5 / 2000**0.5)
+
+
+@pytest.mark.slow
+def test_a_tiny_scale_in_place_of_zero_is_smoothed_as_zero_is():
+    y, A = ovsmc.data.nile(), [[1, 1], [0, 1]]
+    tiny, zero = (
+        ovsmc.smooth(LinearGaussian(A, [[1, 0]], [30, scale], 100, initial_scale=1e4), y, seed=0)
+        for scale in (1e-8, 0)
+    )
+    np.testing.assert_allclose([tiny.mean, tiny.std], [zero.mean, zero.std], rtol=1e-6)
 
 
 def test_a_blind_filter_that_finds_more_likelihood_overrules_even_weights():
@@ -291,3 +324,18 @@ def test_a_tracker_whose_noise_has_one_direction_agrees_with_statsmodels():
 def test_bad_arguments_are_refused_before_any_work(options, cause):
     with pytest.raises(UsageError, match=cause):
         ovsmc.smooth(*diffuse()[:2], **options)
+
+
+@pytest.mark.slow
+def test_a_discrete_state_that_indexes_a_table_is_left_to_particles():
+    y, moves = np.array([0.1, -0.3, 2.2, 1.7, 0.9, 2.4]), np.array([[0.9, 0.1], [0.2, 0.8]], "f")
+    model = model_of(
+        lambda _: tfd.Categorical(probs=[0.5, 0.5]),
+        lambda _, x: tfd.Categorical(probs=tf.gather(moves, tf.cast(x, tf.int32))),
+        lambda _, x: tfd.Normal(tf.gather([0.0, 2.0], tf.cast(x, tf.int32)), 1.0),
+    )
+    grid = np.arange(2.0)
+    truth = posterior(grid, np.ones(2) / 2, moves, stats.norm.logpdf(y[:, None], 2 * grid))
+    result = ovsmc.smooth(model, y, num_particles=SIZE, seed=0)
+    assert result.method == "particles"
+    assert np.abs((result.mean[:, 0] - truth.mean) / truth.std).max() < 4.5 / np.sqrt(SIZE / 10)

@@ -64,6 +64,7 @@ def test_the_nile_reaches_the_exact_maximum_from_a_vague_first_state(fit_level, 
     assert_at_maximum(result, exact_level(records), ["Su", "Sv"], nats=1e-3, spread=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("Su", "Sv"), [(1e-3, 1e-3), (1e-2, 150), (150, 1e-2), (1e6, 1)])
 def test_a_start_on_a_plateau_or_far_off_reaches_the_same_maximum(fit_level, Su, Sv):
     y = ovsmc.data.nile().to_numpy()
@@ -80,6 +81,7 @@ def test_a_parameter_on_its_boundary_gets_no_standard_error(fit_level):
     assert result.standard_errors["Sv"] == pytest.approx(result.params["Sv"] / 198**0.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_constant_series_is_called_constant(fit_level):
     result = fit_level(np.full(30, 7.0))
     assert not result.converged

@@ -11,6 +11,7 @@ from helpers import maxima
 from scipy import special
 
 import ovsmc
+from ovsmc._core import _cache
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
@@ -159,3 +160,12 @@ def test_bad_arguments_name_the_cause(model, arguments, cause):
 def test_an_impossible_observation_is_named_and_the_model_is_left_alone(fit_level):
     with pytest.raises(ovsmc.FilterError, match=r"position 1 \(b\) of record 1"):
         fit_level([900, 1000], pd.Series([1000, 3e38], ["a", "b"]))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_another_model_seed_and_length_compile_nothing(monkeypatch):
+    y = ovsmc.data.nile().to_numpy()
+    blind_fit(level(), y[:20], num_particles=100)
+    monkeypatch.setattr(_cache, "serving", None)  # Every program's first run passes through it.
+    assert blind_fit(level(50, 150), y[:30], num_particles=100, seed=1).method == "particles"

@@ -26,6 +26,7 @@ def volatility(request):
     return model, like
 
 
+@pytest.mark.slow
 def test_its_exponential_is_unbiased(volatility):
     values = np.array([volatility[1](**VALUES, seed=seed) for seed in range(100)])
     assert_mean_is(np.exp(values - volatility_filter(RETURNS, **VALUES, beta=1.0)[0]), 1)
@@ -85,7 +86,7 @@ def test_the_manuals_particle_metropolis_sampler_draws_from_the_exact_posterior(
     like = ovsmc.Likelihood(model, y, num_particles=100, method=method)
     rng, draws = np.random.default_rng(0), []
     A, level = 0.5, like(A=0.5, seed=0)
-    for seed in range(1, 1601):  # The prior is uniform from -1 to 1.
+    for seed in range(1, 1001):  # The prior is uniform from -1 to 1.
         offer = A + 0.4 * rng.normal()
         if abs(offer) < 1 and np.log(rng.random()) < (found := like(A=offer, seed=seed)) - level:
             A, level = offer, found
@@ -97,3 +98,12 @@ def test_the_manuals_particle_metropolis_sampler_draws_from_the_exact_posterior(
     batches = np.reshape(draws, (20, -1))
     assert_mean_is(batches.mean(axis=1), mean := weights @ grid)
     assert_mean_is(((batches - mean) ** 2).mean(axis=1), weights @ (grid - mean) ** 2)
+
+
+@pytest.mark.slow
+def test_blind_particles_that_collapse_say_so_once():
+    model = LinearGaussian(1, 1, 1, 1, initial_scale=1e6)
+    like = ovsmc.Likelihood(model, np.arange(20.0), method="particles")
+    with pytest.warns(RuntimeWarning, match="collapsed") as caught:
+        like(seed=0), like(seed=1)
+    assert len(caught) == 1

@@ -92,6 +92,8 @@ def smooth(
             draws[:, part] = states[:, :kept].swapaxes(0, 1)
         if (collapse := _collapse(variety, size, series)) is None:
             break
+    if isinstance(smoother, _BlindSmoother):
+        smoother.warn_of_collapse()
     if collapse:
         warn(collapse, RuntimeWarning)
     mean, std = smoother.exact or (mean, std)
@@ -175,20 +177,26 @@ class _BlindSmoother:
         self._forward, self._kept = _Forward(sampler, series, seed), {}
         widest = max(self._forward.width, paths * (1 + sampler.shapes.state_dim))
         self._stretch = int(np.clip(2**24 // widest, 1, _STRETCH))
-        watch, size = (
-            CollapseWatch(sampler.model, sampler.shapes, sampler.size, False),
-            sampler.size,
-        )
+        size, self._health = sampler.size, []
         for start in range(0, len(series.values), self._stretch):
             self._kept[start] = self._forward.loop.snapshot()
             rows = self._forward(start, self._stretch)
             weights = np.exp(rows[:, 1 + size : 1 + 2 * size])
             clouds = rows[:, 1 + 2 * size :].reshape(len(rows), size, -1)
             best = clouds[np.arange(len(rows)), weights.argmax(axis=1)]
-            watch.see(series, start, rows[:, 0], 1 / size / np.sum(weights**2, axis=1), best)
+            ess = 1 / size / np.sum(weights**2, axis=1)
+            self._health.append((start, rows[:, 0].copy(), ess, best))
         self._last = _unpack(sampler, tf.constant(rows[-1]))[0]
 
+    def warn_of_collapse(self) -> None:
+        """Of the forward pass. It waits until no other smoother has taken over."""
+        sampler = self._sampler
+        watch = CollapseWatch(sampler.model, sampler.shapes, sampler.size, learning=False)
+        for stretch in self._health:
+            watch.see(self._series, *stretch)
+
     def last_cloud(self, size: int) -> Cloud:
+        self.warn_of_collapse()
         return self._last
 
     def stretches(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

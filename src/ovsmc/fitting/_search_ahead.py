@@ -25,7 +25,7 @@ from ovsmc.fitting._trail import Trail
 # log-likelihood's Monte Carlo error.
 _TOLERANCE, _SHORTFALL, _ERROR = 1e-4, 0.01, 0.05
 _ROUNDS = 20
-_MOST_PATHS, _MOST_PASSES = 1024, 32
+_MOST_PATHS, _MOST_PASSES, _SURELY_ENOUGH = 1024, 32, 1024
 
 
 class AheadSearch:
@@ -189,7 +189,13 @@ class AheadSearch:
     def _sweep(self, walker: Walker, size: int, *, keep: bool = False) -> Sweep:
         self._trail.bar.update()
         seed = [self._trail.seed, next(self._passes), *b"fit"]
-        return guide.run(walker, size, seed, mirrored=True, keep=keep)
+        try:
+            return guide.run(walker, size, seed, mirrored=True, keep=keep)
+        except Unserved:  # Few particles may collapse by chance, at one hard step among thousands.
+            if size >= _SURELY_ENOUGH:
+                raise
+        self._size = max(self._size, min(4 * size, _SURELY_ENOUGH))
+        return self._sweep(walker, self._size, keep=keep)
 
     def _chain(self) -> Chain:
         """Put the terms back at the search's spot, and return the chain at its mode."""

@@ -15,6 +15,7 @@ import tensorflow as tf
 from ovsmc._core import _random
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._density import is_fixed, is_singular
 from ovsmc._modelling._laws import Gaussian
 from ovsmc._modelling._structure import Law, tfd, unwrap
 
@@ -71,12 +72,13 @@ def survey(model: StateSpaceModel, dim: int, inputs: np.ndarray) -> tuple[Coordi
     """
     rows = [tf.constant(row, model.dtype) if len(row) else None for row in inputs]
     first = model._prior(None, rows[0], None)
+    above, below = _range(first, dim, model)
     draws = _laws.draw(first, [_DRAWS, dim], model.dtype, _random.make_key(0)).numpy()
     centre = _laws.centre(first)
     typical = np.broadcast_to(np.nan if centre is None else np.ravel(centre), dim)
     typical = np.where(np.isfinite(typical), typical, np.median(draws, axis=0))
     later = model._prior(tf.constant(np.tile(typical, (_DRAWS, 1)), model.dtype), rows[1], None)
-    (above, below), (then_above, then_below) = (_range(law, dim, model) for law in (first, later))
+    then_above, then_below = _range(later, dim, model)
     positive = (np.fmin(above, then_above) == 1) & (typical > 0)
     coordinates = Coordinates(positive, positive & (np.fmin(below, then_below) == 1))
     return coordinates, coordinates.free(
@@ -97,8 +99,10 @@ def _range(law: Law, dim: int, model: StateSpaceModel) -> np.ndarray:
         draws = _laws.draw(part, shape, model.dtype, _random.make_key(1)).numpy()
         table = draws.reshape(_DRAWS, width).astype(float)
         noisy = (table != table[0]).any(axis=0) | (_laws.with_noise(part)[1] is None)
-        if _laws.is_discrete(part) or not _is_continuous(table[:, noisy]):
-            raise Unserved("the state is discrete, or has no room in some direction")
+        # A density of counts also has values between them, so a user's own law shows by its ties.
+        ties = [np.unique(c[np.isfinite(c)], return_counts=True)[1] for c in table.T[noisy]]
+        if is_singular(part) or any((counts > 4).any() for counts in ties):
+            raise Unserved("the state is discrete, or its law has mass on a point or a surface")
         limits = np.zeros((2, width))
         for side, values in enumerate([(-1e-3, -1.0), (1.001, 2.0)]):
             for i in np.flatnonzero((table > 0).all(axis=0)):
@@ -108,15 +112,6 @@ def _range(law: Law, dim: int, model: StateSpaceModel) -> np.ndarray:
                 limits[side, i] = not np.isfinite(there).any() and (not side or table[0, i] < 1)
         found.append(np.where(noisy, limits, np.nan))
     return np.hstack(found)
-
-
-def _is_continuous(draws: np.ndarray) -> bool:
-    """TFP's densities of counts and of proportions also have values where there is no mass."""
-    if not (draws.size and np.isfinite(draws).all()):
-        return True
-    if any(np.unique(column, return_counts=True)[1].max() > 4 for column in draws.T):
-        return False
-    return bool(np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(draws.T)))[0] > 1e-8)
 
 
 def _pinned(law: Law, x: tf.Tensor, relative: bool) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
@@ -177,7 +172,7 @@ def _is_column(part: Law, law: Law) -> bool:
 
 
 def _as_gaussian(law: Law) -> Gaussian | None:
-    if isinstance(inner := unwrap(law), tfd.Deterministic | tfd.VectorDeterministic):
+    if is_fixed(inner := unwrap(law)):
         loc = tf.convert_to_tensor(inner.loc)
         return Gaussian(loc, tf.zeros([], loc.dtype), False)
     return _laws.as_gaussian(law)

@@ -15,6 +15,20 @@ _LINE = np.concatenate([-np.logspace(4, -2, 73), [0], np.logspace(-2, 4, 73)])
 
 def looks_hopeless(model: StateSpaceModel, series: Series, dim: int) -> bool:
     """Whether a density has two peaks, or straight flanks, along some coordinate of the state."""
+    try:
+        profiles = _profiles(model, series, dim)
+    except (
+        tf.errors.OpError,
+        ValueError,
+        NotImplementedError,
+    ):  # It takes only states it can draw.
+        return False
+    lines = (np.broadcast_to(profile, dim * len(_LINE)).reshape(dim, -1) for profile in profiles)
+    return any(_is_awkward(line.astype(float)) for table in lines for line in table)
+
+
+def _profiles(model: StateSpaceModel, series: Series, dim: int) -> list[tf.Tensor]:
+    """Log-densities along each axis: the transition's, and a low and a high observation's."""
 
     def tensor(values: np.ndarray) -> tf.Tensor:
         return tf.constant(values, model.dtype)
@@ -37,11 +51,7 @@ def looks_hopeless(model: StateSpaceModel, series: Series, dim: int) -> bool:
         y = series.values[step]
         emission, observed = model._emission(x, inputs(step), None), tf.constant(~np.isnan(y))
         profiles.append(_laws.log_density(emission, tensor(np.nan_to_num(y))[None], observed))
-    return any(
-        _is_awkward(line)
-        for profile in profiles
-        for line in np.broadcast_to(profile, len(lines)).reshape(dim, -1).astype(float)
-    )
+    return profiles
 
 
 def _is_awkward(values: np.ndarray) -> bool:
@@ -49,7 +59,7 @@ def _is_awkward(values: np.ndarray) -> bool:
         return False
     values, line = values[finite], _LINE[finite]
     sides = np.minimum(np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1])
-    if ((sides > values + 0.1 + 1e-5 * np.abs(values)) & (sides > values.max() - 20)).any():
+    if ((sides > values + 0.1 + 1e-3 * np.abs(values)) & (sides > values.max() - 1e3)).any():
         return True
     # Laplace's density: the slope has one value up to the peak, and another after it.
     slopes = np.diff(values) / np.diff(line)

@@ -126,8 +126,8 @@ class Terms:
             found = tf.gradients(values, copies, weights, unconnected_gradients="zero")
             return tf.convert_to_tensor(found[0])
 
-        def eye(*shape: int) -> tf.Tensor:
-            return tf.constant(np.eye(*shape), pair.dtype)
+        def eye(rows: int, columns: int | None = None) -> tf.Tensor:
+            return tf.constant(np.eye(rows, columns), pair.dtype)
 
         pairs, states = tf.stack([pair] * 2 * dim), tf.stack([at] * dim)
         state, value = self._move(row, *tf.split(pairs, 2, axis=1), differentiated=True)
