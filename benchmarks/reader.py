@@ -43,7 +43,9 @@ def measure(path: Path, kind: str, ours: bool) -> tuple[float, float, float]:
     if ours:
         frame = read_series(path, "a")
     else:
-        frame = pd.read_csv(path, index_col=0, parse_dates=True, date_format=spelling, **options)
+        # pandas is fastest on ISO dates when it is told their column and not their format.
+        told = {"date_format": spelling} if options else {}
+        frame = pd.read_csv(path, index_col="Date", parse_dates=["Date"], **told, **options)
     seconds, megabytes = time.process_time() - start, peak_megabytes() - memory
     return seconds, megabytes, (frame["a"] * frame.index.dayofyear).sum()
 

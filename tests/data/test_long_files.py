@@ -50,14 +50,16 @@ def outcome(read):
     ],
 )
 def test_a_regular_file_is_read_exactly_and_not_line_by_line(read, monkeypatch, layout, spelling):
-    regular, blocks = delimited.TextTable._regular, []
-    monkeypatch.setattr(
-        delimited.TextTable, "_regular", lambda *given: blocks.append(regular(*given)) or blocks[-1]
-    )
+    tidy, counts = delimited.TextTable.tidy, []
+
+    def counted(table, rows, positions):
+        counts.append(len(rows := list(rows)))
+        return tidy(table, rows, positions)
+
+    monkeypatch.setattr(delimited.TextTable, "tidy", counted)
     frame = read("\n".join(lines(layout, spelling)))
     assert (list(frame.index), list(frame["y"])) == (list(TIMES), list(VALUES))
-    assert len(blocks) > 1
-    assert all(blocks)
+    assert len(counts) == 3  # The sample, the head and the tail.
 
 
 @pytest.mark.parametrize("layout", ["{},{},a", "{} {}", "{1}"])
@@ -77,7 +79,13 @@ def test_a_regular_file_is_read_exactly_and_not_line_by_line(read, monkeypatch, 
             "1_0",
             "inf",
         ],
-        *["2020-05-10T01:00,1,a,b", "2020-05-10T01:00,1", "2020-05-10T01:00 1 2", "now,1,a"],
+        *[
+            "2020-05-10T01:00,inf,a",
+            "2020-05-10T01:00,1,a,b",
+            "2020-05-10T01:00,1",
+            "2020-05-10T01:00 1 2",
+            "now,1,a",
+        ],
         *[
             '2020-05-10T01:00,"1,a',
             '2020-05-10T01:00,1,"two\nlines"',
@@ -112,3 +120,10 @@ def test_a_title_and_a_notice_may_be_longer_than_the_head_and_the_tail(read):
 def test_a_column_that_the_sample_misses_is_still_found(read):
     rows = [f"{1100 + n},{'1,5' if n == 451 else ''}".replace(",", ";", 1) for n in range(ROWS)]
     assert read("\n".join(["year;y", *rows]))["y"].dropna().to_dict() == {1551: 1.5}
+
+
+def test_thousands_that_begin_in_the_middle_are_not_decimals(read):
+    sizes = 600 + np.arange(ROWS)
+    rows = [f"{time}\t{size:,}".replace(",", ".") for time, size in zip(TIMES, sizes, strict=True)]
+    with pytest.warns(UserWarning, match="as 1000"):
+        assert list(read("\n".join(rows)).iloc[:, 0]) == list(sizes)

@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader import dates, labels, messages
-from ovsmc.data._reader.cells import Kind, assume_mark, evident_mark, fold, is_missing, to_numbers
+from ovsmc.data._reader import cells, messages
+from ovsmc.data._reader.cells import Kind, date_parts, evident_mark, fold, hints_at_time, is_missing
 from ovsmc.data._reader.messages import AS_THEY_ARE, ASK_HEADER, ASK_MISSING, listing, quote
 from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.table import Block, Table
+from ovsmc.data._reader.times import counts_rows, find_times
 
 _NINES = {float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for part in range(5)}
-_CODES = {n for n in _NINES if n > 99} | {-n for n in _NINES if n > 9.9}
-_CODES |= {-999.25, -7777, -8888, -32767, -32768, 32767, 1e20, -1e20, 1e30, -1e30, 9.96921e36}
+_EDGES = [-999.25, -7777, -8888, -32767, -32768, 32767, 1e20, -1e20, 1e30, -1e30, 9.96921e36]
+_CODES = np.sort([n for n in _NINES if n > 99] + [-n for n in _NINES if n > 9.9] + _EDGES)
 _SERIES = r"country|geo|region|city|symbol|ticker|series|variable|indicator|station|site|sensor"
 _is_key = re.compile(rf"((.*[ _])?({_SERIES}|store|entity)|id)([ _]?(id|name|code))?").fullmatch
 _TOTAL = r"(\w+ )?(sub-?)?tota(ls?|le|al|ux)( \w+)?|sum(me|a)?|(ins)?gesamt|average|mean|итого"
 _is_total = re.compile(rf"(?i)({_TOTAL}|[合总総小][计計]):?").fullmatch
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.]+(Z|[-+]\d\d:\d\d)?)?")
 _CONTINENTAL = re.compile(r"\d\d?\.\d\d?\.\d\d|datum|fecha|jahr|monat|année|año|anno|år")
 
 
@@ -34,7 +36,7 @@ class Description:
         table.sample = kept if len((kept := self._select(table.sample)).lines) > 1 else table.sample
         self.series = table.find(options.columns, "columns= (--column)")
         free = [n for n in range(table.width) if n not in self.series]
-        self.times = times = labels.find_times(table, free, options)
+        self.times = times = find_times(table, free, options)
         if times and options.dayfirst is not None:
             times.readings = {bool(options.dayfirst): []}
         timing = times.positions if times else []
@@ -59,8 +61,14 @@ class Description:
         # Beside 31.01.2024, 1.234 may well be a thousand, unless commas separate the cells.
         signs = [table.known(n)[0] for n in timing if table.separator != ","]
         signs += [fold(table.names[n]) for n in timing if table.separator == "\t"]
-        doubt = any(map(_CONTINENTAL.match, signs))
-        self._likely_mark = "," if table.separator == ";" else None if doubt else "."
+        likely = None if any(map(_CONTINENTAL.match, signs)) else "."
+        self._likely_mark = "," if table.separator == ";" else likely
+        # ISO dates beside numbers with a dot can be converted without ever being strings.
+        iso = len(timing) == 1 and all(map(_ISO.fullmatch, table.known(timing[0])))
+        known = " ".join(["", *(cell for n in self.series for cell in self._known[n]), ""])
+        mark = None if "." in known and re.search(r" \d{3} ", known) else self._likely_mark
+        dots = {self._marks[n] or self.usual_mark or mark for n in self.series} == {"."}
+        self.plain = iso and dots and not (named or options.time_format)
 
     def convert(self, block: Block) -> tuple[Block, np.ndarray]:
         """Return the rows that are observations, and their values."""
@@ -72,7 +80,7 @@ class Description:
             return block, np.empty((0, len(self.series)))
         values = np.array([self._numbers(block, n) for n in self.series]).T
         void = np.isnan(values).all(axis=1).nonzero()[0].tolist() if self.times else []
-        if rows := {row for row in void if is_missing(block.columns[self.positions[0]][row])}:
+        if rows := {row for row in void if is_missing(str(block.columns[self.positions[0]][row]))}:
             block = self._without(block, rows, "Passed over {}, with neither a date nor a value.")
         return block, np.delete(values, [*rows], 0) if rows else values
 
@@ -94,15 +102,17 @@ class Description:
         return block.take([n for n in range(len(block.lines)) if n not in rows]) if rows else block
 
     def _numbers(self, block: Block, n: int) -> np.ndarray:
-        lines, cells, name = block.lines, block.columns[n], self.table.name(n)
-        cells = ["" if cell in self._words else cell for cell in cells] if self._words else cells
-        if not self._marks[n] and re.search("[.,]", "".join(cells)):
-            self._marks[n] = evident_mark(cells)
-            if not (self._marks[n] or self.usual_mark):
-                self._marks[n] = assume_mark(cells + self._known[n], lines, self._likely_mark)
-        values = to_numbers(cells, self._marks[n] or self.usual_mark or ".", lines, name)
-        if "%" in "".join(cells):
-            self.table.remark(f"Column {quote(name)} stays in percent: 5% is read as 5.", 0)
+        lines, values, name = block.lines, block.columns[n], self.table.name(n)
+        if isinstance(texts := values, list):
+            texts = ["" if c in self._words else c for c in texts] if self._words else texts
+            if not self._marks[n] and re.search("[.,]", "".join(texts)):
+                self._marks[n] = evident_mark(texts)
+                if not (self._marks[n] or self.usual_mark):
+                    known = texts + self._known[n]
+                    self._marks[n] = cells.assume_mark(known, lines, self._likely_mark)
+            values = cells.to_numbers(texts, self._marks[n] or self.usual_mark or ".", lines, name)
+            if "%" in "".join(texts):
+                self.table.remark(f"Column {quote(name)} stays in percent: 5% is read as 5.", 0)
         values = np.where(np.isin(values, self._codes), np.nan, values) if self._words else values
         if self.options.prices and values[row := int((values <= 0).argmax())] <= 0:
             fault = f"Line {lines[row]}: {values[row]:g} in column {quote(name)} is not a positive"
@@ -111,7 +121,7 @@ class Description:
         return values
 
     def _only_series(self, others: list[int]) -> list[int]:
-        table, others = self.table, [n for n in others if n or not labels.counts_rows(self.table)]
+        table, others = self.table, [n for n in others if n or not counts_rows(self.table)]
         numeric = [n for n in others if table.kinds[n] is Kind.NUMBER]
         # A column may begin with many missing values, or a stream with a faulty one.
         void = [n for n in others if table.kinds[n] is Kind.MISSING]
@@ -136,7 +146,7 @@ def _check_header(table: Table) -> None:
     numbered = columns and all(cells[0] == str(n) for n, cells in enumerate(columns))
     if numbered and not table.header and not re.search(r"\d", label):
         decimals = columns[0][1:] and all("." in cell for cell in columns[0][1:4])
-        alike = {*map(len, below[:2])} <= {len(label)} or dates.date_parts(f"{label} 2000")
+        alike = {*map(len, below[:2])} <= {len(label)} or date_parts(f"{label} 2000")
         if decimals and not alike:
             raise DataError(f"Line {line} may be a header. If it is data, write 0.0.\n{ASK_HEADER}")
         if decimals or label:
@@ -145,10 +155,9 @@ def _check_header(table: Table) -> None:
 
 def _remark_codes(table: Table, n: int, block: Block, values: np.ndarray) -> list[float]:
     """Tell of a value such as -999 that lies far from the others, and return their range."""
-    codes = _CODES.intersection(values.tolist())
-    rest = np.where(np.isin(values, [*codes]), np.nan, values) if codes else values
-    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
-    for code in codes:
+    coded = _CODES.take(_CODES.searchsorted(values), mode="clip") == values
+    low, high = (each.reduce(values[~coded], initial=np.nan) for each in (np.fmin, np.fmax))
+    for code in set(values[coded].tolist()):
         near = max(low - code, code - high) < (high - low) / 2 + abs(code) / 10
         if not near or code < 0 <= low:
             doubt = f"On {{}}, read {code:.12g} in column {quote(table.name(n))} as data"
@@ -167,7 +176,7 @@ def _check_series(table: Table, others: list[int], named: list[int]) -> None:
     if mixed := {n: cells[n] for n in named if len(set(table.known(n))) > 1}:
         table.remark(_several(table, mixed), 0)
     texts = [n for n in others if table.kinds[n] is Kind.TEXT and n not in named]
-    timely = [n for n in others if labels.hints_at_time(table.names[n]) and (n in texts or n == 0)]
+    timely = [n for n in others if hints_at_time(table.names[n]) and (n in texts or n == 0)]
     timely += [n for n in texts if all(re.search(r"(19|20)\d\d|\d:\d\d", c) for c in cells[n][:9])]
     for n in timely[:1]:
         doubt = f"Cannot read column {quote(table.name(n))} as dates, so the rows keep their order"

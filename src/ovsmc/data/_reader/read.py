@@ -3,18 +3,19 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pandas import DataFrame, Index, to_datetime
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader import delimited, labels, source
+from ovsmc.data._reader import delimited, source
 from ovsmc.data._reader.cells import fold, hints_at_time
 from ovsmc.data._reader.description import Description
 from ovsmc.data._reader.messages import ASK_TIME, listing, name_lines, note, quote
 from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.table import EMPTY, HEADER_AGAIN
-from ovsmc.data._reader.times import Times, time_order
+from ovsmc.data._reader.times import PANDAS_INDEX, Times, time_order
 from ovsmc.data._transforms import subtract_mean, to_log_returns
 
 Names = str | float | Iterable[str | float] | None
@@ -69,12 +70,12 @@ def read_content(content: bytes, options: Options) -> DataFrame:
         options.header_row, options.decimal = 1, options.decimal or "."
         content = source.parquet_as_csv(content, options.decimal)
     table = delimited.TextTable(content, options, converted=workbook or parquet)
-    described, parts = Description(table, options), []
-    for block, values in map(described.convert, table.blocks(described.positions)):
+    described, parts = Description(table, options), list[Any]()
+    for block, values in map(described.convert, table.blocks(described.positions, described.plain)):
         parts.append((np.asarray(Index(block.lines), np.int32), values))
         if described.times and block.lines:
             described.times.add(block, table, options.decimal)
-    lines, values = map(np.concatenate, zip(*parts, strict=True))
+    lines, values = parts = [np.concatenate(each) for each in zip(*parts, strict=True)]
     if options.where and not len(lines):
         seen = listing([*{cell: 0 for n in described.where for cell in table.known(n)}])
         raise DataError(f"No row has {options.where} of where= (--where). Some rows have {seen}.")
@@ -107,7 +108,7 @@ def _in_order(series: DataFrame, lines: np.ndarray, known: Description, times: T
     if not times.dated:
         index = index.astype(np.int64) if ((index % 1 == 0) & (abs(index) < 2**63)).all() else index
         # pandas's own labels say where a row once stood, not when it was observed.
-        if table.header and fold(name) in labels.PANDAS_INDEX:
+        if table.header and fold(name) in PANDAS_INDEX:
             return series.set_axis(index)
         if not (times.firm or (np.diff(index) > 0).all() or (np.diff(index) < 0).all()):
             return series
@@ -127,4 +128,4 @@ def _in_order(series: DataFrame, lines: np.ndarray, known: Description, times: T
             raise DataError(f"{fault}\n{known.repeated(first, second)}")
         note(f"{fault} All rows were kept, in order of time. {ASK_TIME}")
         order = np.lexsort((-lines if index[0] > index[-1] else lines, index.asi8))
-    return series.set_axis(index.rename(name or None)).take(order)
+    return series.set_axis(index.rename(name or None)).iloc[order]

@@ -7,11 +7,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader.cells import Kind, has_values, is_time_name, kind_of
-from ovsmc.data._reader.dates import SPACED_DATE
+from ovsmc.data._reader.cells import SPACED_DATE, Kind, has_values, is_time_name, kind_of
 from ovsmc.data._reader.messages import note, quote
 
-SPACE, SPACES, _NEVER_IN_NUMBERS = " ", "  ", ("\t", ";", "|")
+SPACE, SPACES = " ", "  "
 # The weights keep a title full of words and years from tipping the scale towards spaces.
 _ALSO_IN_NUMBERS = {",": 1.0, SPACES: 0.9, SPACE: 0.8}
 _WORD = rf'(?i)"([^"]*)"|((?:{SPACED_DATE}|[^ \t]+)(?: \d\d?:\d\d[^ \t]*(?: [ap]m\b)?)?)'
@@ -72,11 +71,12 @@ def split(line: str, separator: str | None) -> tuple[str, ...]:
 def find_separator(lines: Sequence[str], decimal: str | None) -> str | None:
     """Return None for a single column. Decimal commas and titles would mislead `csv.Sniffer`."""
     lines = [line[:2000].rstrip(" ") for line in lines if not RULE.fullmatch(line)]
-    rows = {s: [split(x, s) for x in lines] for s in (*_NEVER_IN_NUMBERS, *_ALSO_IN_NUMBERS, None)}
+    tried = [each for each in "\t;|" if each in "".join(lines)]  # These are never in a number.
+    rows = {s: [split(line, s) for line in lines] for s in (*tried, *_ALSO_IN_NUMBERS, None)}
     scores = {separator: _score(rows[separator], separator) for separator in rows}
     if not (best := max(scores.values())):
         return None
-    for separator in _NEVER_IN_NUMBERS:
+    for separator in tried:
         # Text columns lower the score of the right separator, so these get the benefit of doubt.
         pads_commas = any("," + separator in line for line in lines)
         if scores[separator] >= best * (0.9 if pads_commas else 0.25):
@@ -110,6 +110,6 @@ def _divides(rows: list[tuple[str, ...]], separator: str, decimal: str | None) -
     even = len(widths) == 1 and not (separator == decimal == ",")
     splits = len(rows[data[0] - 1]) >= max(widths) if data[0] else even
     if not splits and separator == "," and decimal is None:
-        example = ",".join(max((rows[n] for n in data), key=len))
+        example = next(",".join(rows[n]) for n in data if len(rows[n]) == max(widths))
         note(f"Read {quote(example)} as one number, not as two columns.")
     return splits

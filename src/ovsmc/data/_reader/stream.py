@@ -5,13 +5,13 @@ from itertools import chain
 from typing import Any
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader import cells, layout, limits, source
+from ovsmc.data._reader import cells, limits, source
 from ovsmc.data._reader.cells import Kind, kind_of
 from ovsmc.data._reader.description import Description
 from ovsmc.data._reader.messages import quote
 from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.rows import COMMENT, EXCEL_HINT, RULE, Row, find_separator, split
-from ovsmc.data._reader.table import Table
+from ovsmc.data._reader.table import Table, choose_header, is_notice, is_numbered, mask
 from ovsmc.data._reader.times import Times, clocks_go_back, not_a_date
 
 Observation = tuple[str | None, Any]
@@ -72,11 +72,11 @@ def _read_head(lines: Iterator[tuple[int, str]], options: Options) -> Table | No
             limits.check_size(lines=len(blank))
         elif not (number == 1 and (hint := EXCEL_HINT.fullmatch(line))):
             separator = hint[1] if hint else find_separator([*previous, line], options.decimal)
-            (row,) = layout.mask([Row(number, split(line, separator))], options)
+            (row,) = mask([Row(number, split(line, separator))], options)
             if number != options.header_row and _opens_data(row, separator, previous):
                 titles = [Row(n, split(text, separator)) for n, text in above.items()]
                 likely = titles[:1] if options.header_row else titles
-                header = layout.choose_header(likely, len(row.cells), options.columns)
+                header = choose_header(likely, len(row.cells), options.columns)
                 dated = kind_of(row.cells[0]) is Kind.DATE and len(row.cells) > 1
                 table = Table(header, [*blank, row], separator, max(row.width, 1 + dated))
                 table.note_passed_over(titles)
@@ -91,7 +91,7 @@ def _read_head(lines: Iterator[tuple[int, str]], options: Options) -> Table | No
 
 def _opens_data(row: Row, separator: str | None, previous: list[str]) -> bool:
     kinds = [kind_of(cell) for cell in row.cells]
-    if layout.is_numbered(row) if len(kinds) > 1 else RULE.fullmatch(row.text):
+    if is_numbered(row) if len(kinds) > 1 else RULE.fullmatch(row.text):
         return False
     if Kind.TEXT not in kinds or kinds[0] is Kind.DATE:
         return True
@@ -109,7 +109,7 @@ def _data_rows(rows: Iterator[Row], table: Table, labelled: bool) -> Iterator[Ro
     for row in rows:
         if not any(row.cells) and (labelled or len(row.cells) < table.width):
             empty += table.width == 1 and not marked
-        elif previous and layout.is_notice(row, table.kinds, previous) and not table.repeats(row):
+        elif previous and is_notice(row, table.kinds, previous) and not table.repeats(row):
             notice = notice or [row]
         elif notice:
             fault = f"Line {notice[0].line}: {quote(notice[0].text)} is not a row of data"

@@ -1,4 +1,4 @@
-"""The labels of the rows: their conversion to times, and the order that they give."""
+"""The times of the rows: which columns hold them, their conversion, and the order they give."""
 
 import re
 import warnings
@@ -12,12 +12,37 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from ovsmc._core._errors import DataError
-from ovsmc.data._reader.cells import evident_mark, hints_at_time, spread, to_numbers
-from ovsmc.data._reader.dates import date_parts, to_time
+from ovsmc.data._reader import cells, messages
+from ovsmc.data._reader.cells import CLOCK, Kind, date_parts, fold, hints_at_time, spread, to_time
 from ovsmc.data._reader.messages import ASK_DAY_ORDER, ASK_TIME, name_lines, note, quote
+from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.table import Block, Table
 
 EPOCH = "%s"
+PANDAS_INDEX = ("", "unnamed: 0")
+_COUNTERS = (*PANDAS_INDEX, "index", "t", "time", "step", "period", "day", "month", "week", "row")
+_MONTH = r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])"
+_CODES = {  # Times that look like numbers: their format, their column's name and their cells.
+    "%G-%V": (r"week|wk|ww", r"\d{4}-\d\d?"),
+    "%G%V": (r"week|wk|ww", r"(19|20)\d\d[0-5]\d"),
+    "%Y%m": ("", _MONTH),
+    "%Y%m%d%H": ("", _MONTH + r"[0-3]\d[0-2]\d"),
+    "%Y%m%d%H%M": ("", _MONTH + r"[0-3]\d{5}"),
+    "%Y%m%d%H%M%S": ("", _MONTH + r"[0-3]\d{7}"),
+    "%m.%Y": (r"da[ty]|mon|mois|mes|period|yy|^$", r"(0?[1-9]|1[0-2])\.(19|20)\d\d"),
+    EPOCH: ("", r"([3-9]|[12]\d)\d{8}(\d{3}){0,3}(\.\d+)?"),
+}
+_DOUBTFUL = ("%d%m%Y", "%m%d%Y", "%y%m%d", "%d%m%y", "%m%d%y", "%m%Y")
+_PARTS = {  # Of a time: their names, the part that they follow, and what joins them to it.
+    "month": (r"month|mon?|mm|monat|mois|mes", "year", "-{}"),
+    "week": (r"(iso.?)?week|wk|kw|woche|semaine|semana", "year", "-W{}"),
+    "quarter": (r"quarter|qtr|quartal|trimestre", "year", "-Q{}"),
+    "day": (r"day|dd|dy|tag|jour|d[ií]a", "month", "-{}"),
+    "clock": (r".*", "day", " {}"),
+    "hour": (r"hour|hr|hh|stunde|heure|hora", "day", " {}"),
+    "minute": (r"minute|min", "hour", ":{:0>2}"),
+    "second": (r"second|sec", "minute", ":{:0>2}"),
+}
 
 
 @dataclass
@@ -52,15 +77,15 @@ class Times:
         return None
 
     def add(self, block: Block, table: Table, decimal: str | None) -> None:
-        labels, found = self.labels(block), dict[bool, np.ndarray]()
+        labels, found, name = self.labels(block), dict[bool, Any](), table.name(self.positions[0])
         for order in self.readings:
-            if found and not self._ordered:
-                found[order] = found[False]
+            if isinstance(labels, np.ndarray) or (found and not self._ordered):
+                found[order] = found[False] if found else np.asarray(labels)
             elif self.dated:
                 found[order] = self._convert(labels, order)
             else:
-                mark = decimal or evident_mark(labels) or "."
-                found[order] = to_numbers(labels, mark, block.lines, table.name(self.positions[0]))
+                mark = decimal or cells.evident_mark(labels) or "."
+                found[order] = cells.to_numbers(labels, mark, block.lines, name)
         gaps = {k: pd.isna(times) & (self.dated or self.firm) for k, times in found.items()}
         self.readings = {k: [*v, found[k]] for k, v in self.readings.items() if not gaps[k].any()}
         if not self.readings:
@@ -89,7 +114,8 @@ class Times:
 
     def index(self, table: Table, lines: np.ndarray) -> pd.Index:
         """Return all the times added."""
-        dates, *others = (pd.Index(np.concatenate(parts)) for parts in self.readings.values())
+        readings = list(self.readings.values())[: 1 + self._ordered]
+        dates, *others = (pd.Index(np.concatenate(parts), copy=False) for parts in readings)
         if others and not dates.equals(others[0]):
             line = lines[row := int((dates != others[0]).argmax())]
             cell = quote(self.labels(table.row(line))[0])
@@ -115,6 +141,87 @@ class Times:
         moments = [t for each in sample if (t := self.moment(each, min(self.readings))) and t.tz]
         offsets = [t.utcoffset() for t in moments if all(m == m.normalize() for m in moments[:9])]
         return dates.tz_localize("UTC").tz_convert(timezone(max([timedelta(), *offsets])))
+
+
+def find_times(table: Table, free: list[int], options: Options) -> Times | None:
+    """Return the columns of dates or years, or else a first column that counts the rows."""
+    told, spelling = table.find(options.time or [], "time= (--time)"), options.time_format
+    if options.time is not None and not (told and spelling):
+        return _describe(table, told, []) if told else None
+    numeric = [n for n in free if table.kinds[n] is Kind.NUMBER]
+    found = [n for n in free if table.kinds[n] is Kind.DATE]
+    found.sort(key=lambda n: "week" in date_parts(table.known(n)[0]))
+    found += [n for n in numeric if cells.is_time_name(table.names[n])]
+    # A column such as the date of the download does not tell the rows apart.
+    found.sort(key=lambda n: len({*table.known(n)}) == 1 and not _is_clock(table, n + 1))
+    if spelling:
+        fitting = [n for n in found + free if Times([], True, spelling).moment(table.known(n)[0])]
+        first = next(iter(told + fitting + found), 0)
+        told = told or [first, first + 1][: 1 + (not fitting and _is_clock(table, first + 1))]
+        return Times(told, True, spelling, template=" ".join(["{}"] * len(told)))
+    if found:
+        return _describe(table, found[:1], free)
+    likely = [n for n in numeric if hints_at_time(table.names[n]) or n == 0]
+    for n in likely if table.kinds.count(Kind.NUMBER) > 1 else ():
+        if (times := _describe(table, [n], free, firm=False)).dated:
+            return times
+    return Times([0], False, firm=False) if 0 in free and counts_rows(table) else None
+
+
+def counts_rows(table: Table) -> bool:
+    """Whether the first column only counts the rows. A name such as t may also head real data."""
+    name, steps = fold(table.names[0]), _steps(table.known(0)[:100])
+    if table.kinds[0] is not Kind.NUMBER or Kind.NUMBER not in table.kinds[1:]:
+        return False
+    if not table.header:
+        return len(steps) > 1 and {*steps} in ({1}, {-1})
+    one_way = bool(np.all(steps > 0) or np.all(steps < 0))
+    return name in PANDAS_INDEX or (name in (*_COUNTERS, "obs", "#") and one_way)
+
+
+def _steps(cells: list[str]) -> np.ndarray:
+    return np.diff(pd.to_numeric([cell.replace(",", ".") for cell in cells], errors="coerce"))
+
+
+def _is_clock(table: Table, position: int) -> bool:
+    return position < table.width and bool(CLOCK.fullmatch(table.known(position)[0]))
+
+
+def _describe(table: Table, told: list[int], free: list[int], firm: bool = True) -> Times:
+    """Find the spelling of these columns, and take from the `free` ones what completes them."""
+    cells, name = table.known(told[0]), (names := [*map(fold, table.names)])[told[0]]
+    dated = table.kinds[told[0]] is not Kind.NUMBER or all(map(date_parts, cells))
+    if len(told) == 1:
+        steps, hinted = _steps(cells[:20]), firm or hints_at_time(name)
+        # Large numbers, such as a population, need more than a steady rise to be times.
+        clocked = not {-1, 1} <= {*np.sign(steps)} and (hinted or not name or not any(steps % 60))
+        for code, (named, pattern) in _CODES.items():
+            fits = re.search(named, name) and all(re.fullmatch(pattern, cell) for cell in cells)
+            if fits and (firm or ((hinted or len(cells) > 2) and (clocked or code != EPOCH))):
+                return Times(told, True, code, firm)
+        digits = all(map(str.isdigit, cells)) and max(map(len, cells)) > 5 and not dated
+        for code in _DOUBTFUL if digits and free and re.search("da[ty]|fecha|mm", name) else ():
+            if all(map(Times([], True, code).moment, cells)):
+                advice = f"Give its spelling, such as {code}, with time_format= (--time-format)."
+                doubt = f"{quote(cells[0])} in column {quote(name)} may be a date"
+                raise DataError(f"{doubt}.\n{advice} {messages.AS_THEY_ARE}")
+    times, last = Times(told[:1], dated, firm=firm or dated), "day" if dated else "year"
+    for part, (pattern, follows, joint) in _PARTS.items() if times.firm else ():
+        pattern += f"|{part[0]}?" * (len(told) > 1)  # Those named may have an initial, or no name.
+        found = [n for n in told[len(times.positions) :] or free if re.fullmatch(pattern, names[n])]
+        if part == "clock":
+            found = [n for n in found if _is_clock(table, n) and n in (*told, told[0] + 1)]
+        # An hour may also be the time of a day's peak, so it is joined only if the days repeat.
+        needed = told[1:] or len({*times.labels(table.sample)}) < max(len(table.sample.lines), 2)
+        sure = part == "clock" or any(names[n] in ("month", "day") for n in found)
+        if found and last == follows and (sure or (needed and table.width > 2)):
+            spelled = part != "clock" and not table.known(found[0])[0].isdigit()  # As Q1 is.
+            times.template += "-{}" if spelled else joint
+            times.positions, times.dated, last = [*times.positions, found[0]], True, part
+    if {*told} - {*times.positions} or (times.dated and len(cells[0]) < 4 and times.positions[1:]):
+        raise DataError(f"Cannot join column {quote(name)} with the others to a time. {ASK_TIME}")
+    times.template += ":00" * (last == "hour")
+    return times
 
 
 def _in_full(labels: list[str], spelling: str) -> tuple[list[str], str]:
@@ -152,8 +259,10 @@ def clocks_go_back(before: Any, after: Any) -> bool:
     return week and night and before - after < timedelta(hours=1)
 
 
-def time_order(index: pd.Index, lines: np.ndarray) -> np.ndarray | None:
+def time_order(index: pd.Index, lines: np.ndarray) -> np.ndarray | slice | None:
     """Return the permutation that puts the oldest row first, or None if times repeat."""
+    if index.is_monotonic_increasing and index.is_unique:
+        return slice(None)
     rows, times = np.arange(len(index)), np.asarray(getattr(index, "asi8", index))
     line = lines[np.argmax(np.diff(times, prepend=times[0]) < 0)]
     ways = {"": rows, "The newest row came first": rows[::-1]}
