@@ -69,15 +69,11 @@ def microseconds(cases, repeats=7):
 
 
 def main():
-    default, began = running(StochasticVolatility(), Y), time.perf_counter()
-    default[0]()
-    print(f"First result, {len(Y)} observations: {time.perf_counter() - began:.1f} s")
-
     wide = LinearGaussian(np.full(10, 0.7), np.full(10, 0.7), 0.1, 0.25, learn=("A", "B"))
     systematic = {"resampling": "systematic"}
     t = microseconds(
         {
-            "default": default,
+            "default": running(StochasticVolatility(), Y),
             "bootstrap": running(StochasticVolatility(), Y, Bootstrap()),
             "own": running(OwnVolatility(), Y),
             "update": updating(),
