@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench clean
+.PHONY: demo test test-all lint docs bench clean
 
 demo: $(VENV)/.ovsmc
 	$(BIN)/ovsmc demo
@@ -21,12 +21,16 @@ lint: $(VENV)/.ovsmc-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.ovsmc-dev
+	$(BIN)/mkdocs build
+	@echo build/site/index.html
+
 # The peers get an environment of their own, because `particles` needs an older NumPy.
 bench: $(VENV)/.ovsmc $(VENV)-peers/.peers
 	$(BIN)/python benchmarks/compare.py --peers $(VENV)-peers/bin/python $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(VENV)-peers ovsmc-demo
+	rm -rf $(VENV) $(VENV)-peers ovsmc-demo build
 
 $(VENV)/.ovsmc: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
