@@ -88,9 +88,10 @@ class Evidence(NamedTuple):
         outer, cross = roots.T @ roots, (roots.T @ earlier + earlier.T @ roots) / 2
         shares, axes = _shares(cross, outer)
         dual = outer @ axes
-        curvature = _DISCOUNT * dual * np.clip(shares, _LEAST_SHARE, 1) @ dual.T
-        slope = now.scores[:count].sum(axis=0) + curvature @ theta
         counts = np.array([present[:count].sum(), now.wild[:count].sum()], float)
+        least = np.clip(8 / np.sqrt(counts[0] + 1), _LEAST_SHARE, 1)  # Few rows tell it badly.
+        curvature = _DISCOUNT * dual * np.clip(shares, least, 1) @ dual.T
+        slope = now.scores[:count].sum(axis=0) + curvature @ theta
         return cls(slope, curvature, outer, cross, counts)
 
     @classmethod
@@ -117,11 +118,13 @@ class Evidence(NamedTuple):
         free = np.maximum(np.abs(theta), noticed if checked else np.minimum(noticed, 1))
         return np.where(np.isfinite(reach), reach, free)
 
-    def stiffened(self) -> np.ndarray:
+    def stiffened(self, theta: np.ndarray) -> np.ndarray:
         """The curvature for a step. Where the score is all noise, it keeps θ from wandering."""
         shares, axes = _shares(self.cross, self.outer)
-        dual, noise = self.outer @ axes, 2 / np.sqrt(self.counts[0])
-        return self.curvature + dual * (_STIFF * (shares < noise)) @ dual.T
+        # Near a bound the information fades faster than the slope, which still shows the way back.
+        idle = (shares < 2 / np.sqrt(self.counts[0])) & (np.abs(self.score(theta) @ axes) < 1.5)
+        dual = self.outer @ axes
+        return self.curvature + dual * (_STIFF * idle) @ dual.T
 
     def uncertainty(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of θ, and a mask of the coordinates that the rows do not determine."""

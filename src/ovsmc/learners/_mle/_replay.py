@@ -23,7 +23,7 @@ from ovsmc.learners._space import Space
 FIRST = 32  # Observations before the first replay, unless there are many parameters.
 _SCAN_ROWS = 256  # A longer window is scanned only if none has been.
 _PRIOR, _RADIUS, _ONLINE_RADIUS = 2.0, 0.5, 0.03  # In units of each coordinate's reach.
-_TOLERANCE = 3.0  # A loss that noise may explain, in nats.
+_TOLERANCE = 0.08  # A loss that noise may explain, in nats for each root of the rows.
 _MOST_STEPS, _MOST_CREDIT = 12, 3  # Of one replay, and in windows.
 
 
@@ -155,7 +155,7 @@ class Replayer:
         window, stride, radius = self._window, 1.0, _RADIUS
         for left in reversed(range(_MOST_STEPS)):
             belief = self._belief(here, before)
-            score, curvature = belief.score(here.theta), belief.stiffened()
+            score, curvature = belief.score(here.theta), belief.stiffened(here.theta)
             reach = self._space.reach(here.theta)
             long, safe = (belief.units(here.theta, reach, checked=c) for c in (True, False))
             step = bounded_step(curvature / stride, score, radius * long)
@@ -168,7 +168,7 @@ class Replayer:
             variables, there = self._loop.snapshot(), window.filter(here.theta + step)
             outside = self._past.plus(self._prior(here.theta))
             gained = outside.value(there.theta) - outside.value(here.theta)
-            if not gained + there.rows.value - here.rows.value > -_TOLERANCE:
+            if not gained + there.rows.value - here.rows.value > -_TOLERANCE * np.sqrt(len(window)):
                 self._loop.restore(variables)
                 stride, radius = min(stride, 1) / 4, radius / 2
                 continue
@@ -184,7 +184,7 @@ class Replayer:
         reach = self._space.reach(theta)
         unit = known.units(theta, reach, checked=False)
         # The rows to come add up to a quarter to the curvature.
-        information = 1.125 * known.stiffened() + np.diag(unit**-2.0)
+        information = 1.125 * known.stiffened(theta) + np.diag(unit**-2.0)
         scale = np.outer(*[np.sqrt(np.diag(information))] * 2)
         inverse = np.linalg.inv(information / scale + 1e-8 * np.eye(len(unit))) / scale
         self._gain.assign(np.vstack([inverse, _ONLINE_RADIUS * unit]))
@@ -196,8 +196,13 @@ class Replayer:
         return Evidence.of(here.theta, here.rows, before, self._window.present, count)
 
     def _prior(self, theta: np.ndarray) -> Evidence:
-        """It keeps constrained parameters off the plateaus at their bounds."""
-        precision = (_PRIOR * self._space.reach(theta)) ** -2.0
+        """It keeps constrained parameters off the plateaus at their bounds.
+
+        Few rows often have their maximum there, and the way back is all noise. So it starts
+        strong, which costs nothing once those rows have been filtered again.
+        """
+        early = 256 * max(1 / self.observed - 1 / 2048, 0)
+        precision = (_PRIOR**-2 + early) / self._space.reach(theta) ** 2
         none = Evidence.none(len(theta))
         return none._replace(slope=precision * self._anchors[1], curvature=np.diag(precision))
 
