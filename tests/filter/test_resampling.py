@@ -4,10 +4,11 @@ import tensorflow as tf
 from helpers.references import assert_mean_is
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from ovsmc._core import _random
 from ovsmc._modelling._dynamics import Memory
-from ovsmc.filter import _resampling
+from ovsmc.filter import _sorted
 from ovsmc.filter._resampling import effective_share, multinomial, stratified, systematic
 from ovsmc.filter._step import Cloud, descend, normalize
 
@@ -45,6 +46,8 @@ def test_a_zero_weight_is_never_picked_even_at_an_extreme_uniform(scheme, high, 
         return tf.fill(shape, tf.constant(1 - least if high else least, dtype))
 
     monkeypatch.setattr(_random, "uniform", extreme)
+    word = tf.constant(2**32 - 1 if high else 0, tf.uint32)
+    monkeypatch.setattr(_random, "_short_bits", lambda key, shape: tf.fill(shape, word))
     weights = np.float32(np.random.default_rng(0).random(size))
     weights[[0, 1, 3, -2, -1]] = 0
     assert np.all(weights[compiled(scheme, size)(weights / weights.sum(), KEYS[0])] > 0)
@@ -58,10 +61,38 @@ def test_systematic_counts_are_within_one_of_their_expectation(raw):
     assert np.all(np.abs(counts - 16 * weights) < 1 + 1e-4)
 
 
-@pytest.mark.parametrize("size", [1, 2049, 9001])
-def test_the_blocked_cumulative_sum_is_exact(size):
-    counts = np.random.default_rng(0).integers(0, 1000, size, np.int32)
-    np.testing.assert_array_equal(_resampling._cumulative_sum(tf.constant(counts)), counts.cumsum())
+@pytest.mark.parametrize("size", [1, 33, 2049, 9001])
+@pytest.mark.parametrize(("dtype", "bits"), [(np.int32, 30), (np.int64, 50)])
+def test_the_compiled_sums_and_searches_are_exact(size, dtype, bits):
+    @tf.function(jit_compile=True)
+    def run(counts, targets, ends):
+        edges = _sorted.cumulative_sum(counts)
+        found = [_sorted.search(edges, some, bits) for some in (targets, targets[:3])]
+        return edges, *found, _sorted.count_up_to(ends, size)
+
+    rng = np.random.default_rng(0)
+    for power in (0, 1, 30, 3000):  # From equal weights to a single survivor.
+        weights = ((raw := rng.random(size)) / raw.max()) ** power
+        counts = (weights / weights.sum() * 2**bits + 0.5).astype(dtype)
+        edges = counts.cumsum()
+        near = rng.choice(edges, size) + rng.integers(-1, 2, size)
+        targets = np.clip(np.append(near, rng.integers(0, edges[-1], size)), 0, edges[-1] - 1)
+        ends = np.int32(edges / edges[-1] * size)
+        found = np.searchsorted(edges, targets, "right")
+        exact = edges, found, found[:3], np.searchsorted(ends, np.arange(size), "right")
+        for given, right in zip(run(counts, targets.astype(dtype), ends), exact, strict=True):
+            np.testing.assert_array_equal(given, right)
+
+
+def test_multinomial_counts_are_binomial_and_draws_independent():
+    weights = np.float32(np.arange(1, 41) / 820)
+    draw = compiled(multinomial, 40)
+    draws = np.array([draw(weights, key) for key in KEYS])
+    counts, law = np.minimum(np.sum(draws == 39, axis=1), 5), stats.binom(40, weights[39])
+    expected = np.append(law.pmf(range(5)), law.sf(4))
+    assert stats.chisquare(np.bincount(counts), 2000 * expected / expected.sum()).pvalue > 1e-4
+    pairs = stats.contingency.crosstab(draws[:, ::2].ravel() // 8, draws[:, 1::2].ravel() // 8)
+    assert stats.chi2_contingency(pairs.count).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("offset", [-1000, 0, 1000])

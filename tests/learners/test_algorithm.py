@@ -44,7 +44,7 @@ def reference(before, *, stale=False, shared=False):
 
     def draws(branch, size):
         select, mutate = (_random.split(_random.split(key, branch), i) for i in range(2))
-        uniforms = _random.uniform(select, [size], tf.float64).numpy()
+        uniforms = _random.integers(select, size, tf.constant(2**30)).numpy() / 2**30
         parents = particles[np.searchsorted(np.cumsum(weights), uniforms)]
         return parents, _random.normal(mutate, [size], tf.float64).numpy()
 

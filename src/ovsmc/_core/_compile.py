@@ -19,9 +19,11 @@ from tensorflow.python.eager.context import context
 
 from ovsmc._core import _cache
 from ovsmc._core._graphs import canonical
+from ovsmc._core._kernel import unmark
 from ovsmc._core._progress import compiling
 
 _XLA_REFUSAL = re.compile(r"unsupported operations|compile-time constant|XLA_\w+_JIT|tf2xla")
+_UNMARKED = "unmarked"
 _MOST_IDLE = 32  # Graphs that are kept while nobody uses them.
 
 
@@ -88,7 +90,10 @@ class Compiled:
         return self._first(arguments)
 
     def _start(self, arguments: list[tf.Tensor], salt: str = "") -> Any:
-        program = program_for(self, canonical(self._concrete, salt))
+        definitions = canonical(self._concrete, salt)
+        if salt == _UNMARKED:
+            unmark(definitions)
+        program = program_for(self, definitions)
         if program.has_run:
             result = self._run(program, arguments)
         else:
@@ -97,6 +102,10 @@ class Compiled:
                     result = self._run(program, arguments)
             except _cache.Rejected:  # XLA remembers a failure under the function's name.
                 return self._start(arguments, "again")
+            except tf.errors.UnimplementedError:
+                if salt == _UNMARKED:
+                    raise
+                return self._start(arguments, _UNMARKED)
         program.has_run, self._program = True, program
         return result
 

@@ -1,4 +1,4 @@
-"""Counter-based random numbers: SplitMix64 (Steele, Lea and Flood 2014).
+"""Counter-based random numbers. Keys and float64 use SplitMix64 (Steele, Lea and Flood 2014).
 
 A key is one uint64, and number `i` of a key is a hash of the two. There is no generator state, so
 a stream can be cut or resumed anywhere. A key is either split or drawn from, never both.
@@ -17,6 +17,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import check_count
+from ovsmc._core._kernel import subroutine
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _TAIL = 4.6  # Just above sqrt(-log(4p(1 - p))) at the least p that `normal` draws.
@@ -37,7 +38,12 @@ def make_key(seed: int | None, purpose: str = "") -> tf.Tensor:
 
 def split(key: tf.Tensor, index: int | tf.Tensor) -> tf.Tensor:
     """The 64 random bits at `index`, which also serve as an independent key."""
-    z = key + (tf.cast(index, tf.uint64) + _word(1)) * _word(_GOLDEN)
+    return _split_mix(key, tf.cast(index, tf.uint64))
+
+
+@subroutine
+def _split_mix(key: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
+    z = key + (index + _word(1)) * _word(_GOLDEN)
     z = tf.bitwise.bitwise_xor(z, _shift(z, 30)) * _word(0xBF58476D1CE4E5B9)
     z = tf.bitwise.bitwise_xor(z, _shift(z, 27)) * _word(0x94D049BB133111EB)
     return tf.bitwise.bitwise_xor(z, _shift(z, 31))
@@ -45,23 +51,46 @@ def split(key: tf.Tensor, index: int | tf.Tensor) -> tf.Tensor:
 
 def uniform(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
     """Uniform numbers strictly between 0 and 1."""
-    digits, integer = (52, tf.int64) if dtype == tf.float64 else (23, tf.int32)
-    top = tf.cast(_shift(_bits(key, shape), 64 - digits), integer)
+    if dtype == tf.float64:
+        digits, top = 52, tf.cast(_shift(_bits(key, shape), 12), tf.int64)
+    else:
+        digits, top = 23, tf.bitcast(_shift(_short_bits(key, shape), 9), tf.int32)
     return (tf.cast(top, dtype) + 0.5) * 2.0**-digits
+
+
+def integers(key: tf.Tensor, size: int, bound: tf.Tensor) -> tf.Tensor:
+    """Uniform whole numbers below `bound`, and of its type."""
+    if bound.dtype == tf.int64:
+        scaled = uniform(key, [size], tf.float64) * tf.cast(bound, tf.float64)
+        return tf.minimum(tf.cast(scaled, tf.int64), bound - 1)
+    bits, scale = _short_bits(key, [size]), tf.bitcast(bound, tf.uint32)
+    return tf.cast(_shift(tf.cast(bits, tf.uint64) * tf.cast(scale, tf.uint64), 32), tf.int32)
 
 
 def normal(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
     """Standard normal numbers, by inversion. In float32 the tails end at 6.3."""
     if dtype == tf.float64:
         return tf.math.ndtri(uniform(key, shape, dtype))
-    top = tf.cast(_shift(_bits(key, [math.prod(shape)]), 32), tf.uint32)
-    signed = tf.cast(tf.bitcast(top, tf.int32), dtype)
+    return tf.reshape(_short_normal(key, math.prod(shape), dtype), shape)
+
+
+@subroutine
+def _short_normal(key: tf.Tensor, size: int, dtype: tf.DType) -> tf.Tensor:
+    signed = tf.cast(tf.bitcast(_short_bits(key, [size]), tf.int32), dtype)
     tail = tf.abs(signed + 0.5) * 2.0**-32
     # XLA's erfinv is not vectorized, and costs four times this polynomial.
     root = tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0))
-    ratio = tf.math.polyval(_quantile_polynomial(), root * (2 / _TAIL) - 1)
+    ratio = _polynomial(_quantile_polynomial(), root * (2 / _TAIL) - 1)
     # XLA repeats cheap operations in every consumer. It stores the result of a division.
-    return tf.reshape(tf.where(signed < 0, 2 * tail - 1, 1 - 2 * tail) / ratio, shape)
+    return tf.where(signed < 0, 2 * tail - 1, 1 - 2 * tail) / ratio
+
+
+def _polynomial(terms: list[Any], x: tf.Tensor) -> tf.Tensor:
+    """Estrin's scheme, in which the processor need not wait for one product after another."""
+    while len(terms) > 1:
+        pairs = [low + x * high for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 def tfp_seed(key: tf.Tensor) -> tf.Tensor:
@@ -79,11 +108,25 @@ def _quantile_polynomial() -> list[float]:
         return -centred / NormalDist().inv_cdf(math.exp(-square) / (2 + 2 * centred))
 
     chebyshev = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(ratio), 16))[::-1].tolist()
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(ratio), 16)).tolist()
 
 
 def _bits(key: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
     return tf.reshape(split(key, tf.range(math.prod(shape))), shape)
+
+
+def _short_bits(key: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
+    """32 bits each, from two rounds of Wellons's lowbias32. Such products vectorize well.
+
+    Half the key enters each round. With one round, keys would only shift a common sequence.
+    """
+    low, high = (tf.cast(half, tf.uint32) for half in (key, _shift(key, 32)))
+    z = tf.bitcast(tf.range(math.prod(shape)), tf.uint32)
+    for half in (low, high):
+        z += half
+        z = tf.bitwise.bitwise_xor(z, _shift(z, 16)) * tf.constant(0x7FEB352D, tf.uint32)
+        z = tf.bitwise.bitwise_xor(z, _shift(z, 15)) * tf.constant(0x846CA68B, tf.uint32)
+    return tf.reshape(tf.bitwise.bitwise_xor(z, _shift(z, 16)), shape)
 
 
 def _word(value: int) -> tf.Tensor:
@@ -91,4 +134,4 @@ def _word(value: int) -> tf.Tensor:
 
 
 def _shift(z: tf.Tensor, places: int) -> tf.Tensor:
-    return tf.bitwise.right_shift(z, _word(places))
+    return tf.bitwise.right_shift(z, tf.constant(places, z.dtype))

@@ -39,7 +39,7 @@ class Gaussian(NamedTuple):
     def log_terms(self, noise: tf.Tensor) -> tf.Tensor:
         """Each coordinate's share of the log-density at `colour(noise)`."""
         scale = tf.abs(tf.linalg.diag_part(self.scale)) if self.correlated else self.scale
-        return -0.5 * tf.square(noise) - tf.math.log(scale) - _HALF_LOG_2PI
+        return -0.5 * tf.square(noise) - _log(scale) - _HALF_LOG_2PI
 
     def log_terms_at(self, value: tf.Tensor, observed: tf.Tensor | None) -> tf.Tensor:
         """Each coordinate's share of the log-density of the `observed` ones."""
@@ -73,3 +73,15 @@ def as_gaussian(law: Law) -> Gaussian | None:
     if not isinstance(law, tfd.MultivariateNormalTriL):
         scale = tf.linalg.cholesky(tf.matmul(scale, scale, transpose_b=True))
     return Gaussian(loc, scale, True)
+
+
+def _log(scale: tf.Tensor) -> tf.Tensor:
+    """Scales are often `a * exp(b)`. With `log(a) + b`, no particle needs a logarithm."""
+    op = scale.op if tf.is_symbolic_tensor(scale) else None
+    while op is not None and op.type == "Identity":
+        op = op.inputs[0].op
+    if op is not None and op.type == "Mul":
+        for a, b in (op.inputs, op.inputs[::-1]):
+            if b.op.type == "Exp":
+                return tf.math.log(a) + b.op.inputs[0]
+    return tf.math.log(scale)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,13 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._compile import Compiled, put_row
+from ovsmc._core._kernel import as_one_kernel
 from ovsmc.filter._step import Observation, Sampler
 
 # (state or None at the start of a record, observation, key) -> (state, record).
 # A record is a list of tensors that starts with the log predictive density.
 Transition = Callable[[Any, Observation, tf.Tensor], tuple[Any, Sequence[tf.Tensor]]]
+_Call = Callable[[tf.Tensor], tf.Tensor]  # From a chunk to its records.
 
 # A chunk's first column. Zero ends the chunk.
 _ORDINARY, _ENDS_RECORD = 1, 2
@@ -50,6 +53,8 @@ class Loop:
         purpose: Keeps its noise apart from that of other work under the same seed.
         cost: The particle steps in one transition.
         eager: Run operation by operation, for debugging.
+        rare_starts: Leave a record's first step out of the loop, which nearly halves the wait for
+            it. The stream's first is run eagerly, and `restart` compiles one. It rules out `ends`.
     """
 
     def __init__(
@@ -64,15 +69,16 @@ class Loop:
         purpose: str = "filter",
         cost: int = 1,
         eager: bool = False,
+        rare_starts: bool = False,
     ) -> None:
         self._transition, self._shapes, self.width = transition, sampler.shapes, width
         self._dtype, self._purpose = sampler.model.dtype.as_numpy_dtype, purpose
         self.state = tf.nest.map_structure(lambda v: tf.Variable(v, trainable=False), state or ())
         # The key, the steps taken, and the steps taken in the current record.
         self.clock = tf.Variable([0, 0, 0], dtype=tf.int64, trainable=False)
-        # A copy, since reading a variable costs a sixth of an update. It is dropped before the
-        # clock changes, so no interruption can leave it wrong.
-        self._steps: int | None = None
+        # A copy of `steps` and `started`, since reading a variable costs a sixth of an update. It
+        # is dropped before the clock changes, so no interruption can leave it wrong.
+        self._known: tuple[int, bool] | None = None
         self._moving = [*tf.nest.flatten(self.state), self.clock]
         self.variables = [*self._moving, *changed]
         self.rewind(seed)
@@ -83,31 +89,40 @@ class Loop:
         work = cost * max(sampler.size * max(self._shapes.state_dim, observation_size), 512)
         # Short enough for progress and Ctrl-C, and for one observation to cost little.
         self.chunk = int(np.clip(min(2**23 // work, 2**17 // (width + self._columns)), 1, 1024))
-        self._call: Callable[[tf.Tensor], tf.Tensor] = Compiled(self._run)
+        self._call: _Call = Compiled(self._run)
+        self._start: _Call | None = None
         if eager:
             self.chunk, self._call = min(self.chunk, 16), self._run_eagerly
         elif sampler.model._graph_loop:
             self._transition = tf.function(transition, jit_compile=True, autograph=False)
             self.chunk, self._call = min(self.chunk, 16), Compiled(self._run, jit=False)
+        elif rare_starts:
+            self._start = Compiled(lambda chunk: self._run(chunk, kinds=(True,)))
+            self._call = Compiled(lambda chunk: self._run(chunk, kinds=(False,)))
 
     @property
     def steps(self) -> int:
-        if self._steps is None:
-            self._steps = int(self.clock.numpy()[1])
-        return self._steps
+        return self._where()[0]
 
     @property
     def started(self) -> bool:
         """Whether the state holds a filter of the current record."""
-        return bool(self.clock.numpy()[2])
+        return self._where()[1]
+
+    def _where(self) -> tuple[int, bool]:
+        if self._known is None:
+            _, steps, age = self.clock.numpy()
+            self._known = int(steps), bool(age)
+        return self._known
 
     def rewind(self, seed: int) -> None:
         """Go to the start of a new stream."""
-        self._steps = None
+        self._known = None
         self.clock.assign([tf.bitcast(_random.make_key(seed, self._purpose), tf.int64), 0, 0])
 
     def restart(self) -> None:
         """Let the next observation start a record."""
+        self._known = None
         self.clock.assign(self.clock * [1, 1, 0])
 
     def advance(self, values: np.ndarray, inputs: np.ndarray, ends: Any = False) -> np.ndarray:
@@ -116,17 +131,28 @@ class Loop:
         It stops short, just before an observation that no particle can explain. `ends` marks the
         observations that end a record.
         """
-        count, before, self._steps = len(values), self.steps, None
+        if self._start is None or self.started:
+            return self._take(self._call, values, inputs, ends)
+        first = self._take(self._start if self.steps else self._run_eagerly, values[:1], inputs[:1])
+        if len(first) in (0, len(values)):
+            return first
+        return np.concatenate([first, self._take(self._call, values[1:], inputs[1:])])
+
+    def _take(
+        self, call: _Call, values: np.ndarray, inputs: np.ndarray, ends: Any = False
+    ) -> np.ndarray:
+        count, before, self._known = len(values), self.steps, None
         chunk = np.zeros((self.chunk, self._columns), self._dtype)
         chunk[:count, 0] = np.where(ends, _ENDS_RECORD, _ORDINARY)
         chunk[:count, 1:] = np.concatenate([values.reshape(count, -1), inputs], axis=1)
-        rows = self._call(tf.constant(chunk)).numpy()[:count]
+        rows = call(tf.constant(chunk)).numpy()[:count]
         if not (fine := np.isfinite(rows[:, 0])).all():
             # The chunk undid itself. Its good part gives the same bits a second time.
             count = int(fine.argmin())
             self.failure, chunk[count:, 0] = rows[count], 0
-            rows = self._call(tf.constant(chunk)).numpy()[:count]
-        self._steps = before + count
+            rows = call(tf.constant(chunk)).numpy()[:count]
+        if count:
+            self._known = before + count, bool(chunk[count - 1, 0] == _ORDINARY)
         return rows
 
     def advance_all(self, values: np.ndarray, inputs: np.ndarray, ends: Any = False) -> np.ndarray:
@@ -144,7 +170,7 @@ class Loop:
         return [variable.numpy() for variable in self.variables]
 
     def restore(self, snapshot: Sequence[np.ndarray]) -> None:
-        self._steps = None
+        self._known = None
         for variable, value in zip(self.variables, snapshot, strict=True):
             variable.assign(value)
 
@@ -153,11 +179,12 @@ class Loop:
         return [variable.numpy() for variable in self._moving]
 
     def move(self, position: Sequence[Any]) -> None:
-        self._steps = None
+        self._known = None
         for variable, value in zip(self._moving, position, strict=True):
             variable.assign(value)
 
-    def _run(self, chunk: tf.Tensor) -> tf.Tensor:
+    def _run(self, chunk: tf.Tensor, kinds: Sequence[bool] = (True, False)) -> tf.Tensor:
+        """`kinds` are the steps that it can take: true for a record's first, false for the rest."""
         before = [variable.read_value() for variable in self.variables]
         chunk = tf.pad(chunk, [[0, 1], [0, 0]])
         seed, offset, age = tf.unstack(self.clock)
@@ -176,24 +203,34 @@ class Loop:
         def going(c: _Carry) -> tf.Tensor:
             return c.fine & (c.row[0] > 0)
 
+        def steps(c: _Carry, first: bool) -> _Carry:
+            def due(c: _Carry) -> tf.Tensor:
+                return going(c) & (c.age == 0 if first else c.age > 0)
+
+            def body(c: _Carry) -> tuple[_Carry]:
+                return step(c, None if first else c.state)
+
+            return as_one_kernel(lambda: tf.while_loop(due, body, (c,)))[0]
+
         # Two inner loops, because a branch inside one would slow down every ordinary step.
         def record(c: _Carry) -> tuple[_Carry]:
-            if not tf.nest.flatten(c.state):
-                return step(c, None)
-            (c,) = tf.while_loop(lambda c: going(c) & (c.age == 0), lambda c: step(c, None), (c,))
-            return tf.while_loop(lambda c: going(c) & (c.age > 0), lambda c: step(c, c.state), (c,))
+            return (reduce(steps, kinds, c),) if tf.nest.flatten(c.state) else step(c, None)
 
         state = tf.nest.map_structure(tf.convert_to_tensor, self.state)
         records, zero = tf.zeros([self.chunk, self.width], tf.float64), tf.constant(0)
         start = _Carry(zero, *fetch(zero), tf.constant(True), age, state, records)
-        (end,) = tf.while_loop(going, record, (start,))
+        (end,) = tf.while_loop(going, record, (start,)) if len(kinds) > 1 else record(start)
 
         # XLA drops assertions, so a failure is undone here and raised in Python.
-        clock = tf.stack([seed, offset + tf.cast(end.i, tf.int64), end.age])
-        after = [*tf.nest.flatten(end.state), clock]
-        after += self.variables[len(after) :]
-        for variable, old, new in zip(self.variables, before, after, strict=True):
-            variable.assign(tf.where(end.fine, new, old))
+        def commit() -> tf.Tensor:
+            clock = tf.stack([seed, offset + tf.cast(end.i, tf.int64), end.age])
+            after = [*tf.nest.flatten(end.state), clock]
+            after += self.variables[len(after) :]
+            for variable, old, new in zip(self.variables, before, after, strict=True):
+                variable.assign(tf.where(end.fine, new, old))
+            return end.fine
+
+        as_one_kernel(commit)
         return end.records
 
     def _run_eagerly(self, chunk: tf.Tensor) -> tf.Tensor:

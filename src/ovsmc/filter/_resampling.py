@@ -12,15 +12,17 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError
+from ovsmc._core._kernel import total
+from ovsmc.filter._sorted import count_up_to, cumulative_sum, search
 
 Scheme = Callable[[tf.Tensor, int, tf.Tensor], tf.Tensor]
+_BITS = {tf.int32: 30, tf.int64: 50}  # Of the weights' sum.
 
 
 def multinomial(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
     """Independent draws. Here and below, `weights` sum to one."""
     edges = _edges(weights)
-    targets = _random.uniform(key, [size], tf.float64) * tf.cast(edges[-1], tf.float64)
-    return _bisect(edges, tf.minimum(tf.cast(targets, edges.dtype), edges[-1] - 1))
+    return search(edges, _random.integers(key, size, edges[-1]), _BITS[edges.dtype])
 
 
 def stratified(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
@@ -48,13 +50,13 @@ def scheme_named(name: str) -> Scheme:
 
 def effective_share(weights: tf.Tensor) -> tf.Tensor:
     """The effective sample size, as a fraction of the particles."""
-    return tf.minimum(1 / (tf.reduce_sum(tf.square(weights)) * weights.shape[0]), 1)
+    return tf.minimum(1 / (total(tf.square(weights)) * weights.shape[0]), 1)
 
 
 def _edges(weights: tf.Tensor) -> tf.Tensor:
     """Where each particle's interval ends, in units at least 8000 times finer than the mean."""
-    unit, dtype = (2.0**30, tf.int32) if weights.shape[0] <= 2**17 else (2.0**50, tf.int64)
-    return _cumulative_sum(tf.cast(weights * unit + 0.5, dtype))
+    dtype = tf.int32 if weights.shape[0] <= 2**17 else tf.int64
+    return cumulative_sum(tf.cast(weights * 2.0 ** _BITS[dtype] + 0.5, dtype))
 
 
 def _ends(weights: tf.Tensor, size: int) -> tf.Tensor:
@@ -65,28 +67,4 @@ def _ends(weights: tf.Tensor, size: int) -> tf.Tensor:
 
 def _expand(ends: tf.Tensor, size: int) -> tf.Tensor:
     """Ancestors from where each one's offspring end. This needs no search."""
-    marks = tf.math.unsorted_segment_sum(tf.ones_like(ends), ends, size + 1)
-    ancestors = _cumulative_sum(marks[:size])
-    return tf.minimum(ancestors, ends.shape[0] - 1)
-
-
-def _cumulative_sum(counts: tf.Tensor) -> tf.Tensor:
-    """XLA's `cumsum` adds 16 terms for each element. Summing blocks of four first is faster."""
-    size = counts.shape[0]
-    if size <= 2048:
-        return tf.cumsum(counts)
-    a, b, c, d = tf.unstack(tf.reshape(tf.pad(counts, [[0, -size % 4]]), [-1, 4]), axis=1)
-    ends = _cumulative_sum(a + b + c + d)
-    return tf.reshape(tf.stack([ends - d - c - b, ends - d - c, ends - d, ends], 1), [-1])[:size]
-
-
-def _bisect(edges: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
-    """Count the edges at or below each target. `tf.searchsorted` is quadratic under XLA."""
-    size = edges.shape[0]
-
-    def halve(stride: tf.Tensor, index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        edge = tf.gather(edges, tf.minimum(index + (stride - 1), size - 1))
-        return tf.bitwise.right_shift(stride, 1), tf.where(edge <= targets, index + stride, index)
-
-    start = tf.constant(1 << (size - 1).bit_length() >> 1), tf.zeros_like(targets, tf.int32)
-    return tf.minimum(tf.while_loop(lambda stride, _: stride > 0, halve, start)[1], size - 1)
+    return tf.minimum(count_up_to(ends, size), ends.shape[0] - 1)

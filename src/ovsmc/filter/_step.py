@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError
+from ovsmc._core._kernel import largest, total
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._component import accepts, call
@@ -183,16 +184,16 @@ def normalize(log_weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """
     impossible = tf.constant(-math.inf, log_weights.dtype)
     log_weights = tf.where(tf.math.is_nan(log_weights), impossible, log_weights)
-    top = tf.stop_gradient(tf.reduce_max(log_weights))
+    top = largest(tf.stop_gradient(log_weights))
     scaled = tf.exp(log_weights - top)
-    total = tf.reduce_sum(scaled)
-    return log_weights - top - tf.math.log(total), scaled / total, top + tf.math.log(total)
+    mass = total(scaled)
+    return log_weights - top - tf.math.log(mass), scaled / mass, top + tf.math.log(mass)
 
 
 def weighted_mean(weights: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
     """The mean of `[particles, width]` values. Those of weight zero may be NaN."""
     if values.shape[1] == 1:  # XLA sums a column ten times more slowly than a vector.
-        return tf.reduce_sum(weights * tf.where(weights > 0, values[:, 0], 0), keepdims=True)
+        return total(weights * tf.where(weights > 0, values[:, 0], 0))[None]
     if weights.shape[0] > _VERY_LONG_SUM and values.dtype == tf.float32:
         wide = (tf.cast(part, tf.float64) for part in (weights, values))
         return tf.cast(weighted_mean(*wide), values.dtype)

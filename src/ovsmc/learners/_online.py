@@ -35,7 +35,7 @@ from ovsmc.results._history import History
 class _OnlineLearner(Learner):
     _score: ClassVar[type[OneStepScore]]
     _ess_threshold = 1.0
-    _records_gradient = False  # At the end of each step's record.
+    _with_gradient = False  # At the end of each step's record, for those that replay the past.
     _how_to_copy = "Use save(path), and restore(path) on a new learner."
 
     def __init__(
@@ -233,17 +233,24 @@ class _OnlineLearner(Learner):
         self._ascents = model_ascent, proposal_ascent
         self._mark_origin(algorithm.optimizer_variables().values())
         self._recorder = recorder = Recorder(sampler, learning=True)
-        extra = sum(v.shape.num_elements() for v in theta) * self._records_gradient
+        extra = sum(v.shape.num_elements() for v in theta) * self._with_gradient
 
         def transition(state: State | None, observation: Observation, key: tf.Tensor) -> Any:
             state, (step, gradient, events) = algorithm.step(state, observation, key)
             return state, [*recorder.record(step, events), gradient[:extra]]
 
         empty, changed = State(sampler.empty_cloud(), score.empty()), algorithm.changed().values()
-        width, eager = recorder.width + extra, not self._jit
         # It only splits the keys that a simulation draws from, so it needs no purpose of its own.
         self._loop = Loop(
-            transition, sampler, empty, width, self._seed, changed, purpose="", eager=eager
+            transition,
+            sampler,
+            empty,
+            recorder.width + extra,
+            self._seed,
+            changed,
+            purpose="",
+            eager=not self._jit,
+            rare_starts=not self._with_gradient,
         )
         return self._loop
 

@@ -55,7 +55,7 @@ class OneStepScore:
         step = self._sampler.step(cloud, observation, key)
         x, parents = step.cloud.particles, [] if step.parents is None else [step.parents]
         few = sum(v.shape.num_elements() for v in variables) <= _FEW_PARAMETERS
-        if few and parents and not tf.executing_eagerly():
+        if few and not tf.executing_eagerly():
             means = [weighted_mean(step.weights, g) for g in self._each(x, parents, observation)]
             return step, (), pack(means, model.dtype)
         x, *parents = _living(step.weights, [x, *parents])

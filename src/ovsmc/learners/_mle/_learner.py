@@ -101,7 +101,7 @@ class OnlineMLE(_OnlineLearner):
 
     _score = _Score
     _ess_threshold = 0.5
-    _records_gradient = True
+    _with_gradient = True
 
     def __init__(
         self,

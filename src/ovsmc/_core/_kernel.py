@@ -1,0 +1,131 @@
+"""Have XLA compile a whole computation, loops included, into one function of machine code.
+
+Left alone, it makes a kernel of every few operations and schedules them at run time, which is
+most of a step's cost up to some thousand particles. It does better for a call that is marked as
+small, and the mark is an attribute of our own graph, so no other TensorFlow code is affected.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache, wraps
+from typing import Any
+
+import tensorflow as tf
+from tensorflow.compiler.xla.service.hlo_pb2 import HloInstructionProto
+from tensorflow.python.ops.control_flow_util import GraphOrParentsInXlaContext
+
+_MARK = "_XlaFrontendAttributes"
+
+# XLA hands a longer sum, or a wider product of matrices, to a library. One kernel cannot call it.
+_LONG, _WIDE = 4096, 8
+_MOST_PIECES = 8
+
+# What is not listed may need a library too, as sorting does, so XLA is left to arrange it.
+_REDUCTIONS = {"Sum", "Mean", "Max", "Min", "Prod", "LogSoftmax", "Softmax", "Cumsum"}
+_PRODUCTS = {"MatMul", "BatchMatMulV2", "BatchMatMulV3"}
+_PLAIN = frozenset(
+    """Abs Add AddN AddV2 All Any ArgMax Assert AssignAddVariableOp AssignSubVariableOp
+    AssignVariableOp Atan BiasAdd Bitcast BitwiseAnd BitwiseOr BitwiseXor BroadcastArgs
+    BroadcastGradientArgs BroadcastTo Case Cast Ceil ConcatOffset ConcatV2 Const Cos Cosh Digamma
+    DivNoNan Elu EluGrad Equal Erf Erfc Exp ExpandDims Expm1 Fill Floor FloorDiv FloorMod GatherV2
+    Greater GreaterEqual Identity IdentityN If IsFinite IsInf IsNan LeftShift Less LessEqual Lgamma
+    Log Log1p LogicalAnd LogicalNot LogicalOr MatrixBandPart MatrixDiagPartV3 MatrixDiagV3 Maximum
+    Minimum Mul MulNoNan Ndtri Neg NoOp NotEqual OneHot OnesLike Pack Pad PadV2 PartitionedCall
+    Placeholder PlaceholderWithDefault Pow Range Rank ReadVariableOp RealDiv Reciprocal Relu ReluGrad Reshape
+    ResourceGather ReverseV2 RightShift Round Rsqrt RsqrtGrad Select SelectV2 Shape ShapeN Sigmoid
+    SigmoidGrad Sign Sin Sinh Size Slice Softplus SoftplusGrad Split SplitV Sqrt SqrtGrad Square
+    SquaredDifference Squeeze StatefulPartitionedCall StatelessCase StatelessIf StatelessWhile
+    StopGradient StridedSlice StridedSliceGrad Sub Tan Tanh TanhGrad Tile Transpose Unpack
+    VariableShape While Xdivy XlaDynamicSlice XlaDynamicUpdateSlice Xlog1py Xlogy
+    ZerosLike""".split()  # noqa: SIM905
+)
+
+
+def in_xla() -> bool:
+    """Whether the code that is being traced will be compiled."""
+    return GraphOrParentsInXlaContext(tf.compat.v1.get_default_graph())
+
+
+def as_one_kernel(function: Callable[[], Any]) -> Any:
+    """Call `function`. Under XLA it becomes one kernel, if all its operations allow that."""
+    if not in_xla():
+        return function()
+    # XLA turns a choice of one into a call, and keeps the attributes.
+    result = tf.switch_case(tf.constant(0), [function])
+    operations = tf.compat.v1.get_default_graph().get_operations()
+    case = next(op for op in reversed(operations) if op.type.endswith("Case"))
+    if _is_plain(case):
+        marks = HloInstructionProto().frontend_attributes
+        marks.map.update(xla_cpu_small_call="true", inlineable="false")
+        case._set_attr(_MARK, tf.compat.v1.AttrValue(s=marks.SerializeToString(deterministic=True)))
+    return result
+
+
+def unmark(definitions: Iterable[Any]) -> None:
+    """Leave these functions' kernels to XLA, because it has refused one."""
+    for definition in definitions:
+        for node in definition.node_def:
+            node.attr.pop(_MARK, None)
+
+
+def subroutine(function: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:
+    """Trace a pure function once for each shape of its tensors, and not at each use in a graph."""
+
+    @lru_cache(32)
+    def traced(compiled: bool, *signature: Any) -> Any:
+        return tf.function(function, autograph=False).get_concrete_function(*signature)
+
+    @wraps(function)
+    def call(*arguments: Any) -> tf.Tensor:
+        if tf.executing_eagerly():
+            return function(*arguments)
+        signature = (tf.TensorSpec(a.shape, a.dtype) if tf.is_tensor(a) else a for a in arguments)
+        return traced(in_xla(), *signature)(*arguments)
+
+    return call
+
+
+def total(values: tf.Tensor) -> tf.Tensor:
+    """The sum of a vector, in a form that fits in one kernel."""
+    return _folded(values, tf.add, tf.reduce_sum)
+
+
+def largest(values: tf.Tensor) -> tf.Tensor:
+    """The same for its maximum."""
+    return _folded(values, tf.maximum, tf.reduce_max)
+
+
+def _folded(values: tf.Tensor, combine: Callable[..., Any], reduce: Callable[..., Any]) -> Any:
+    size = values.shape[0]
+    if not _LONG <= size < _MOST_PIECES * _LONG:
+        return reduce(values)
+    count = size // _LONG + 1
+    folded, *pieces, rest = tf.split(values, [size // count] * count + [size % count])
+    for piece in pieces:
+        folded = combine(folded, piece)
+    return combine(reduce(folded), reduce(rest)) if size % count else reduce(folded)
+
+
+def _is_plain(op: tf.Operation) -> bool:
+    if (kind := op.type) in _PLAIN:
+        return all(_is_plain(inner) for graph in _called(op) for inner in graph.get_operations())
+    if kind == "TensorScatterUpdate":  # Of one row, it is a copy.
+        return op.inputs[1].shape.num_elements() == 1
+    if kind not in _REDUCTIONS | _PRODUCTS:
+        return False
+    before, after = op.inputs[0].shape, op.outputs[0].shape
+    if not (before.is_fully_defined() and after.is_fully_defined()):
+        return False
+    if kind in _REDUCTIONS:
+        idle = kind in ("Sum", "Mean") and before.num_elements() == after.num_elements()
+        return idle or op.outputs[0].dtype.is_integer or before.num_elements() < _LONG
+    inner = before[-2 if op.get_attr("transpose_a" if kind == "MatMul" else "adj_x") else -1]
+    return inner == 1 or max(inner, *after[-2:]) < _WIDE
+
+
+def _called(op: tf.Operation) -> list[tf.Graph]:
+    if not op.type.endswith(("While", "Case", "If", "Call")):
+        return []
+    names = [f.name for value in op.node_def.attr.values() for f in (value.func, *value.list.func)]
+    return [op.graph._get_function(name).graph for name in names if name]
