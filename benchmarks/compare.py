@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,9 +19,11 @@ ENTRIES = [
     ("`particles` bootstrap filter (no learning)", True, "with_particles.py"),
     ("TFP bootstrap filter (no learning)", False, "with_tfp.py"),
 ]
+if shutil.which("cc"):
+    ENTRIES.insert(3, ("C, systematic: the N-particle half alone", False, "with_c.py"))
 
 
-def start(python, command, size, steps):
+def start(python, command, size, steps, settings=None):
     script, *arguments = command.split()
     path = Path(__file__).with_name("peers") / script
     process = subprocess.Popen(
@@ -29,7 +32,7 @@ def start(python, command, size, steps):
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         text=True,
-        env=os.environ | {"TF_CPP_MIN_LOG_LEVEL": "3"},
+        env=os.environ | {"TF_CPP_MIN_LOG_LEVEL": "3"} | (settings or {}),
     )
     if process.stdout.readline() != "ready\n":
         sys.exit(f"This failed: {' '.join(map(str, process.args))}")

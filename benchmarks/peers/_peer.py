@@ -1,6 +1,6 @@
 """The protocol of a timed process: for each line on standard input, run once and print seconds.
 
-Every peer filters the same returns under stochastic volatility with multinomial resampling.
+Every peer filters the same returns under stochastic volatility.
 """
 
 import sys

@@ -80,4 +80,7 @@ def test_help_loads_no_library_and_a_bad_file_no_tensorflow(tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, timeout=120
     )
     assert json.loads(done.stdout) == [[], [2, 2], ["numpy", "pandas"]]
-    assert [line[:14] for line in done.stderr.splitlines()] == ["ovsmc: Line 3:"] * 2
+    assert [line[:14] for line in done.stderr.splitlines()] == [
+        "ovsmc: Line 3:",
+        "If it marks a ",
+    ] * 2

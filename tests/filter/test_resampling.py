@@ -80,8 +80,8 @@ def test_the_compiled_sums_and_searches_are_exact(size, dtype, bits):
         ends = np.int32(edges / edges[-1] * size)
         found = np.searchsorted(edges, targets, "right")
         exact = edges, found, found[:3], np.searchsorted(ends, np.arange(size), "right")
-        for given, right in zip(run(counts, targets.astype(dtype), ends), exact, strict=True):
-            np.testing.assert_array_equal(given, right)
+        for result, right in zip(run(counts, targets.astype(dtype), ends), exact, strict=True):
+            np.testing.assert_array_equal(result, right)
 
 
 def test_multinomial_counts_are_binomial_and_draws_independent():

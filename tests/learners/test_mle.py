@@ -67,9 +67,9 @@ def test_the_history_ends_on_what_the_learner_reports_at_a_replay_too(learner, w
     assert np.isnan(list(make().standard_errors().values())).all()
     for stop in (10, 32, 700):
         history = learner.run(USD[learner.steps : stop])
-        np.testing.assert_equal(
-            {k: v[-1] for k, v in history.params.items()}, learner.model.params()
-        )
+        for name, value in learner.model.params().items():
+            # XLA's exponential and TensorFlow's may differ in a float64's last bit.
+            np.testing.assert_array_max_ulp(history.params[name][-1], value, 2)
         errors = {k: v[-1] for k, v in history.standard_errors.items()}
         np.testing.assert_equal(errors, learner.standard_errors())
     assert np.isnan(whole["beta.se"][:31]).all()

@@ -27,18 +27,18 @@ _PRODUCTS = {"MatMul", "BatchMatMulV2", "BatchMatMulV3"}
 _PLAIN = frozenset(
     """Abs Add AddN AddV2 All Any ArgMax Assert AssignAddVariableOp AssignSubVariableOp
     AssignVariableOp Atan BiasAdd Bitcast BitwiseAnd BitwiseOr BitwiseXor BroadcastArgs
-    BroadcastGradientArgs BroadcastTo Case Cast Ceil ConcatOffset ConcatV2 Const Cos Cosh Digamma
-    DivNoNan Elu EluGrad Equal Erf Erfc Exp ExpandDims Expm1 Fill Floor FloorDiv FloorMod GatherV2
-    Greater GreaterEqual Identity IdentityN If IsFinite IsInf IsNan LeftShift Less LessEqual Lgamma
-    Log Log1p LogicalAnd LogicalNot LogicalOr MatrixBandPart MatrixDiagPartV3 MatrixDiagV3 Maximum
-    Minimum Mul MulNoNan Ndtri Neg NoOp NotEqual OneHot OnesLike Pack Pad PadV2 PartitionedCall
-    Placeholder PlaceholderWithDefault Pow Range Rank ReadVariableOp RealDiv Reciprocal Relu ReluGrad Reshape
-    ResourceGather ReverseV2 RightShift Round Rsqrt RsqrtGrad Select SelectV2 Shape ShapeN Sigmoid
-    SigmoidGrad Sign Sin Sinh Size Slice Softplus SoftplusGrad Split SplitV Sqrt SqrtGrad Square
-    SquaredDifference Squeeze StatefulPartitionedCall StatelessCase StatelessIf StatelessWhile
-    StopGradient StridedSlice StridedSliceGrad Sub Tan Tanh TanhGrad Tile Transpose Unpack
-    VariableShape While Xdivy XlaDynamicSlice XlaDynamicUpdateSlice Xlog1py Xlogy
-    ZerosLike""".split()  # noqa: SIM905
+    BroadcastGradientArgs BroadcastTo Case Cast Ceil ConcatOffset ConcatV2 Const Cos Cosh
+    Digamma DivNoNan Elu EluGrad Equal Erf Erfc Exp ExpandDims Expm1 Fill Floor FloorDiv
+    FloorMod GatherV2 Greater GreaterEqual Identity IdentityN If IsFinite IsInf IsNan LeftShift
+    Less LessEqual Lgamma Log Log1p LogicalAnd LogicalNot LogicalOr MatrixBandPart
+    MatrixDiagPartV3 MatrixDiagV3 Maximum Minimum Mul MulNoNan Ndtri Neg NoOp NotEqual OneHot
+    OnesLike Pack Pad PadV2 PartitionedCall Placeholder PlaceholderWithDefault Pow Range Rank
+    ReadVariableOp RealDiv Reciprocal Relu ReluGrad Reshape ResourceGather ReverseV2 RightShift
+    Round Rsqrt RsqrtGrad Select SelectV2 Shape ShapeN Sigmoid SigmoidGrad Sign Sin Sinh Size
+    Slice Softplus SoftplusGrad Split SplitV Sqrt SqrtGrad Square SquaredDifference Squeeze
+    StatefulPartitionedCall StatelessCase StatelessIf StatelessWhile StopGradient StridedSlice
+    StridedSliceGrad Sub Tan Tanh TanhGrad Tile Transpose Unpack VariableShape While Xdivy
+    XlaDynamicSlice XlaDynamicUpdateSlice Xlog1py Xlogy ZerosLike""".split()  # noqa: SIM905
 )
 
 
