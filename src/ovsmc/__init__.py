@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ovsmc.proposals import Proposal
     from ovsmc.results._history import History
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _cache.start()
 

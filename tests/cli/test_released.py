@@ -6,15 +6,29 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import ovsmc
+from ovsmc._core import _random
 from ovsmc.models import LinearGaussian, LocalLevel
 
 SAVED = Path(__file__).parent / "checkpoints"
 RUNS = json.loads((SAVED / "v1.json").read_text())
 
 
+@pytest.fixture
+def released_noise(monkeypatch):
+    """Version 0.1.0 took its short random numbers from the top of SplitMix64's."""
+
+    def top(key, shape):
+        return tf.cast(_random._shift(_random._bits(key, shape), 32), tf.uint32)
+
+    monkeypatch.setattr(_random, "_short_bits", top)
+    monkeypatch.setattr(_random, "_short_normal", _random._short_normal.__wrapped__)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("released_noise")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_released_checkpoint_goes_on_as_the_release_did(command, name):
     run = RUNS[name]

@@ -8,7 +8,7 @@ from scipy import stats
 
 from ovsmc._core import _random
 from ovsmc._modelling._dynamics import Memory
-from ovsmc.filter import _sorted
+from ovsmc.filter import _resampling, _sorted
 from ovsmc.filter._resampling import effective_share, multinomial, stratified, systematic
 from ovsmc.filter._step import Cloud, descend, normalize
 
@@ -82,6 +82,15 @@ def test_the_compiled_sums_and_searches_are_exact(size, dtype, bits):
         exact = edges, found, found[:3], np.searchsorted(ends, np.arange(size), "right")
         for result, right in zip(run(counts, targets.astype(dtype), ends), exact, strict=True):
             np.testing.assert_array_equal(result, right)
+
+
+def test_a_gpu_gets_the_same_ancestors_without_loops_over_the_particles(monkeypatch):
+    weights = np.float32(np.arange(100) / 4950)
+    plain = [scheme(tf.constant(weights), 100, KEYS[0]) for scheme in SCHEMES]
+    monkeypatch.setattr(_sorted, "has_kernels", lambda: False)
+    for name in ("count_up_to", "cumulative_sum", "search"):
+        monkeypatch.setattr(_resampling, name, getattr(_sorted, name).__wrapped__)
+    np.testing.assert_array_equal([compiled(s, 100)(weights, KEYS[0]) for s in SCHEMES], plain)
 
 
 def test_multinomial_counts_are_binomial_and_draws_independent():

@@ -71,6 +71,18 @@ def test_version_1_opens_whole(method):
     assert learner.model.params() == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.parametrize("method", [ovsmc.OVSMC, ovsmc.RML, ovsmc.OnlineMLE])
+def test_version_2_opens_whole(method):
+    path = RELEASED / f"v2-{method.__name__.lower()}.ckpt"
+    learner = make(method, seed=1, **({"window": 64} if method is ovsmc.OnlineMLE else {}))
+    learner.restore(path)
+    with np.load(path) as arrays:
+        np.testing.assert_equal(state(learner), {k: v for k, v in arrays.items() if k != "header"})
+    expected = json.loads((RELEASED / "v2.json").read_text())[method.__name__]
+    assert learner.steps == 100
+    assert learner.model.params() == pytest.approx(expected, rel=1e-9)
+
+
 def rewrite(path, **changes):
     with np.load(path) as file:
         arrays = dict(file)

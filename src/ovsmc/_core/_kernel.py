@@ -47,9 +47,14 @@ def in_xla() -> bool:
     return GraphOrParentsInXlaContext(tf.compat.v1.get_default_graph())
 
 
+def has_kernels() -> bool:
+    """Whether it will be compiled for the processor. A GPU launches each turn of a loop apart."""
+    return in_xla() and not tf.config.get_visible_devices("GPU")
+
+
 def as_one_kernel(function: Callable[[], Any]) -> Any:
     """Call `function`. Under XLA it becomes one kernel, if all its operations allow that."""
-    if not in_xla():
+    if not has_kernels():
         return function()
     # XLA turns a choice of one into a call, and keeps the attributes.
     result = tf.switch_case(tf.constant(0), [function])

@@ -14,14 +14,14 @@ from itertools import accumulate
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.ops.gen_xla_ops import xla_dynamic_slice, xla_dynamic_update_slice
 
-from ovsmc._core._kernel import as_one_kernel, in_xla, subroutine
+from ovsmc._core._kernel import as_one_kernel, has_kernels, in_xla, subroutine
 
 _BLOCK = 8  # The elements in one turn of a loop, since XLA keeps its counter in memory.
 
 
 @subroutine
 def cumulative_sum(counts: tf.Tensor) -> tf.Tensor:
-    if not in_xla() or counts.shape[0] <= 2 * _BLOCK:
+    if not has_kernels() or counts.shape[0] <= 2 * _BLOCK:
         return tf.cumsum(counts)
     padded = _padded(counts, 0)
     return as_one_kernel(lambda: _running(tf.add, padded))[: counts.shape[0]]
@@ -30,20 +30,18 @@ def cumulative_sum(counts: tf.Tensor) -> tf.Tensor:
 @subroutine
 def count_up_to(ends: tf.Tensor, size: int) -> tf.Tensor:
     """How many of the sorted `ends` are at most 0, 1, ..., `size - 1`."""
-    if not in_xla():
-        return tf.searchsorted(ends, tf.range(size), "right")
+    if not has_kernels():
+        return tf.minimum(_unguided(ends, tf.range(size)), ends.shape[0])
     padded = _padded(ends, size)
     return as_one_kernel(lambda: _counts(padded, size))
 
 
 @subroutine
 def search(edges: tf.Tensor, targets: tf.Tensor, bits: int) -> tf.Tensor:
-    """How many of the sorted `edges` are at most each target. The last is about `2**bits`."""
+    """Count the sorted `edges` up to each target. The last is above all, near 2**bits."""
     size = edges.shape[0]
-    if not in_xla():
-        return tf.searchsorted(edges, targets, "right")
-    if size <= 4 * _BLOCK or size > _BLOCK * targets.shape[0]:
-        return _bisect(edges, targets, tf.zeros_like(targets, tf.int32), tf.constant(size))
+    if not has_kernels() or not 4 * _BLOCK < size <= _BLOCK * targets.shape[0]:
+        return _unguided(edges, targets)
 
     # A guide table (Chen and Asau 1974) leaves a few edges to bisect, in place of all.
     cells = 1 << round(math.log2(size))
@@ -59,6 +57,12 @@ def search(edges: tf.Tensor, targets: tf.Tensor, bits: int) -> tf.Tensor:
 
     places = _padded(cell(edges) + 1, cells + 1)
     return as_one_kernel(guided)
+
+
+def _unguided(edges: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
+    if not in_xla():
+        return tf.searchsorted(edges, targets, "right")
+    return _bisect(edges, targets, tf.zeros_like(targets, tf.int32), tf.constant(edges.shape[0]))
 
 
 def _bisect(edges: tf.Tensor, targets: tf.Tensor, index: tf.Tensor, span: tf.Tensor) -> tf.Tensor:

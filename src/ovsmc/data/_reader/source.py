@@ -159,7 +159,7 @@ def parquet_as_csv(content: bytes, decimal: str) -> bytes:
     try:
         from pyarrow import ArrowInvalid, ArrowNotImplementedError, BufferReader, parquet
     except ImportError:
-        raise DataError("Parquet needs pyarrow: pip install 'ovsmc[parquet]'.") from None
+        raise DataError("Parquet needs the extra ovsmc[parquet]: pip install pyarrow.") from None
     try:
         size = (file := parquet.ParquetFile(BufferReader(content))).metadata
         check_size(lines=size.num_rows, cells=size.num_rows * size.num_columns)
