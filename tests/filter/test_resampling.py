@@ -93,6 +93,13 @@ def test_a_gpu_gets_the_same_ancestors_without_loops_over_the_particles(monkeypa
     np.testing.assert_array_equal([compiled(s, 100)(weights, KEYS[0]) for s in SCHEMES], plain)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_weights_of_nan_still_give_particles_that_exist(scheme):
+    weights = tf.fill([100], np.nan)
+    for ancestors in (scheme(weights, 100, KEYS[0]), compiled(scheme, 100)(weights, KEYS[0])):
+        assert 0 <= np.min(ancestors) <= np.max(ancestors) < 100
+
+
 def test_multinomial_counts_are_binomial_and_draws_independent():
     weights = np.float32(np.arange(1, 41) / 820)
     draw = compiled(multinomial, 40)

@@ -9,6 +9,7 @@ import pytest
 import tensorflow_probability as tfp
 
 import ovsmc
+from ovsmc._core._compile import Compiled
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
 Y = ovsmc.data.euro_returns()[:300].to_numpy()
@@ -81,6 +82,17 @@ def test_version_2_opens_whole(method):
     expected = json.loads((RELEASED / "v2.json").read_text())[method.__name__]
     assert learner.steps == 100
     assert learner.model.params() == pytest.approx(expected, rel=1e-9)
+
+
+def test_ctrl_c_while_the_loop_first_compiles_leaves_no_row_consumed(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Compiled, "__call__", interrupt)
+    learner = make()
+    with pytest.raises(KeyboardInterrupt):
+        learner.run(Y)
+    assert (learner.steps, learner.model.params()) == (0, StochasticVolatility().params())
 
 
 def rewrite(path, **changes):

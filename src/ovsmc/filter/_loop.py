@@ -7,7 +7,8 @@ lives in variables, and a chunk changes all of them or none.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -110,10 +111,10 @@ class Loop:
         return self._where()[1]
 
     def _where(self) -> tuple[int, bool]:
-        if self._known is None:
-            _, steps, age = self.clock.numpy()
-            self._known = int(steps), bool(age)
-        return self._known
+        if known := self._known:
+            return known
+        _, steps, age = self.clock.numpy()  # Not kept, since another thread may be changing it.
+        return int(steps), bool(age)
 
     def rewind(self, seed: int) -> None:
         """Go to the start of a new stream."""
@@ -133,10 +134,13 @@ class Loop:
         """
         if self._start is None or self.started:
             return self._take(self._call, values, inputs, ends)
-        first = self._take(self._start if self.steps else self._run_eagerly, values[:1], inputs[:1])
-        if len(first) in (0, len(values)):
-            return first
-        return np.concatenate([first, self._take(self._call, values[1:], inputs[1:])])
+        begin = self._start if self.steps else self._run_eagerly
+        if len(values) == 1:
+            return self._take(begin, values, inputs)
+        with self._whole_or_nothing():
+            if not len(first := self._take(begin, values[:1], inputs[:1])):
+                return first
+            return np.concatenate([first, self._take(self._call, values[1:], inputs[1:])])
 
     def _take(
         self, call: _Call, values: np.ndarray, inputs: np.ndarray, ends: Any = False
@@ -234,10 +238,15 @@ class Loop:
         return end.records
 
     def _run_eagerly(self, chunk: tf.Tensor) -> tf.Tensor:
+        with self._whole_or_nothing():
+            return self._run(chunk)
+
+    @contextmanager
+    def _whole_or_nothing(self) -> Iterator[None]:
         before = self.snapshot()
         try:
-            return self._run(chunk)
-        except BaseException:  # Ctrl-C or a debugger's exit, in the middle of a step.
+            yield
+        except BaseException:  # Ctrl-C, an error in tracing, or a debugger's exit.
             self.restore(before)
             raise
 

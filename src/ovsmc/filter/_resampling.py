@@ -22,7 +22,8 @@ _BITS = {tf.int32: 30, tf.int64: 50}  # Of the weights' sum.
 def multinomial(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
     """Independent draws. Here and below, `weights` sum to one."""
     edges = _edges(weights)
-    return search(edges, _random.integers(key, size, edges[-1]), _BITS[edges.dtype])
+    found = search(edges, _random.integers(key, size, edges[-1]), _BITS[edges.dtype])
+    return tf.minimum(found, weights.shape[0] - 1)  # Weights of NaN lead past the end.
 
 
 def stratified(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:

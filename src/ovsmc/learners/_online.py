@@ -250,7 +250,7 @@ class _OnlineLearner(Learner):
             changed,
             purpose="",
             eager=not self._jit,
-            rare_starts=not self._with_gradient,
+            rare_starts=score.is_quick_eagerly() and not self._with_gradient,
         )
         return self._loop
 
@@ -334,7 +334,7 @@ class OVSMC(_OnlineLearner):
 
     With `GaussianMLP` this is the paper's Algorithm 2. Its gradient ignores how the previous filter
     depends on the parameters. So it is biased when the model is wrong, as on real data, and cannot
-    part two noises that only add up in the next observation. There, prefer `RML` or `fit`.
+    part two noises that only add up in the next observation. There, prefer `OnlineMLE`.
 
     Args:
         model: The state-space model. It is changed in place.

@@ -31,10 +31,14 @@ class OneStepScore:
 
     def __init__(self, sampler: Sampler, variables: Sequence[tf.Variable]) -> None:
         self._sampler, self._variables = sampler, variables
+        self._few = sum(v.shape.num_elements() for v in variables) <= _FEW_PARAMETERS
 
     @staticmethod
     def check(model: StateSpaceModel, size: int) -> None:
         """Refuse a model that this gradient cannot serve with `size` particles."""
+
+    def is_quick_eagerly(self) -> bool:
+        return True
 
     def empty(self) -> Any:
         """What it carries from step to step."""
@@ -54,8 +58,7 @@ class OneStepScore:
         # The proposal is constant in θ, which leaves the weighted mean of ∇ log(m·g).
         step = self._sampler.step(cloud, observation, key)
         x, parents = step.cloud.particles, [] if step.parents is None else [step.parents]
-        few = sum(v.shape.num_elements() for v in variables) <= _FEW_PARAMETERS
-        if few and not tf.executing_eagerly():
+        if self._few and not tf.executing_eagerly():
             means = [weighted_mean(step.weights, g) for g in self._each(x, parents, observation)]
             return step, (), pack(means, model.dtype)
         x, *parents = _living(step.weights, [x, *parents])
@@ -96,6 +99,9 @@ class SmoothedScore(OneStepScore):
                 f"past the limit of {MAX_SCORE_VALUES:,}. Use OVSMC, or fewer particles."
             )
         require_markov(model, "The smoothed score", "Use OVSMC.")
+
+    def is_quick_eagerly(self) -> bool:
+        return self._few  # It then takes a backward pass for each parameter.
 
     def empty(self) -> Any:
         size, dtype = self._sampler.size, self._sampler.model.dtype
