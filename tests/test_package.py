@@ -10,6 +10,7 @@ import ovsmc
 @pytest.mark.parametrize(
     "imports", ["ovsmc.models, tensorflow_probability", "tensorflow_probability, keras, ovsmc"]
 )
+@pytest.mark.slow
 def test_either_import_order_works(imports):
     code = (
         f"import {imports}; print(round(ovsmc.models.StochasticVolatility().params()['alpha'], 3))"

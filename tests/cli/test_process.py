@@ -25,6 +25,7 @@ def running(line):
             process.kill()
 
 
+@pytest.mark.slow
 def test_each_line_is_answered_at_once_and_sigterm_saves_while_waiting(command, prices):
     with running(f"learn - {SV} --checkpoint state") as process:
         process.stdin.write("".join(prices[:3]))
@@ -46,6 +47,7 @@ def test_each_line_is_answered_at_once_and_sigterm_saves_while_waiting(command, 
     assert answers + resumed.out.splitlines(keepends=True)[1:] == at_once
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_a_resumed_run_quietly_and_saved(command, prices):
     Path("prices.csv").write_text("".join(prices[:201]))
     command(f"learn prices.csv {SV} --checkpoint state")

@@ -109,6 +109,21 @@ def test_parameters_that_only_matter_as_a_product_are_not_identified(other):
 
 
 @pytest.mark.slow
+def test_a_real_saddle_is_not_called_a_maximum():
+    # At zero the slope vanishes and each parameter alone is at its best, but together they gain.
+    y = np.resize([[4.0, 1, 1], [2, -1, -1]], (50, 3))
+    model = model_of(
+        lambda s: tfd.Normal(0.0, 0.6),
+        lambda s, x: tfd.Normal(0 * x, 0.6),
+        lambda s, x: tfd.Normal(x * [1.0, 0, 0] + tf.stack([s.a * s.b, s.a, s.b]), 0.8),
+        a=0.0,
+        b=0.0,
+    )
+    with pytest.warns(RuntimeWarning, match="does not fall in every direction"):
+        assert not ovsmc.fit(model, y, seed=0).converged
+
+
+@pytest.mark.slow
 def test_matrix_parameters_with_missing_coordinates_reach_the_kalman_maximum():
     def make(A, Su, learn=()):
         return LinearGaussian(A, 1, Su, [0.4, 0.3], learn=learn, dtype="float64")

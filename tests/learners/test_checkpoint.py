@@ -47,6 +47,7 @@ learner.save(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_goes_on_bit_for_bit_and_dying_in_a_save_spoils_nothing(learner, saved):
     before, rows = saved.read_bytes(), saved.with_name("rows.npy")
     done = subprocess.run([sys.executable, "-c", NEW_PROCESS, saved, rows], capture_output=True)

@@ -28,6 +28,7 @@ def from_the_start(learner, y):
     return learner.run(y)
 
 
+@pytest.mark.slow
 def test_it_recovers_the_parameters_and_learns_a_good_proposal(learner, record):
     history = from_the_start(learner, record)
     assert history.params["A"][-10_000:].mean() == pytest.approx(0.8, abs=0.03)
@@ -49,6 +50,7 @@ def test_after_an_outlier_learning_goes_on_at_its_usual_pace(learner, record):
         assert path[-2000:].mean() == pytest.approx(usual.params[name][-2000:].mean(), abs=0.03)
 
 
+@pytest.mark.slow
 def test_restarts_teach_the_proposal_where_a_record_begins(learner, record):
     learner.model.set_params(A=0.8, Su=0.5)
     learner.reset()
@@ -58,6 +60,7 @@ def test_restarts_teach_the_proposal_where_a_record_begins(learner, record):
 
 
 @pytest.mark.parametrize("case", ["nile", "fractions"])
+@pytest.mark.slow
 def test_the_default_proposal_needs_no_rescaling(case):
     if case == "nile":
         model = LinearGaussian(1, 1, 38, 123, initial_mean=1000, initial_scale=1000, learn=())

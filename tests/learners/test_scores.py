@@ -20,6 +20,7 @@ from ovsmc.learners import _scores
 tfd = tfp.distributions
 
 
+@pytest.mark.slow
 def test_the_summed_score_is_the_derivative_of_the_exact_log_likelihood():
     model, y, _ = linear_case(DENSE, 25, dtype="float64", learn=("A", "B", "Su", "Sv"))
     likelihood = Scorer(model, probe(model, np.zeros(0)), 2000)
@@ -36,6 +37,7 @@ def test_the_summed_score_is_the_derivative_of_the_exact_log_likelihood():
     assert_mean_is(scores, truth)
 
 
+@pytest.mark.slow
 def test_rml_stays_by_the_maximum_on_real_data_where_ovsmc_leaves_it():
     y, best, short = ovsmc.data.euro_returns("USD"), (0.99265, 0.07864, 0.52796), {}
     for method in (ovsmc.OVSMC, ovsmc.RML):

@@ -71,6 +71,7 @@ def test_a_reset_to_another_seed_gives_another_run(learner, whole):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_dates_that_come_again_get_a_warning_unless_a_record_begins(learner):
     learner.run(Y[:5])
     learner.run(Y[5:9])
@@ -175,6 +176,7 @@ def test_a_forecast_leaves_the_learner_as_it_was(learner, whole):
     assert_same([first, learner.run(Y[9:20])], whole.to_frame()[:20])
 
 
+@pytest.mark.slow
 def test_forecasts_match_the_exact_prediction():
     model, y, _ = linear_case(DENSE, 12, learn=())
     learner = ovsmc.OVSMC(model, ovsmc.proposals.Bootstrap(), num_particles=2000)
@@ -212,6 +214,7 @@ def test_a_model_that_slices_by_its_inputs_does_not_recompile_for_new_data():
     learner.update(5, inputs=1)
     loop = learner._loop
     chunk = tf.zeros([loop.chunk, 3])
-    program = tf.function(loop._run, jit_compile=True, autograph=False).experimental_get_compiler_ir
+    run = tf.function(lambda chunk: loop._run(chunk), jit_compile=True, autograph=False)
+    program = run.experimental_get_compiler_ir
     # Values that XLA had baked into the program would show in its text.
     assert "54321.5" not in program(chunk + 54321.5)(stage="hlo")

@@ -187,6 +187,7 @@ def driven():
     return ovsmc.VSMC(Driven(), optimizer=keras.optimizers.Adam(3e-3), seed=0), y, inputs
 
 
+@pytest.mark.slow
 def test_model_and_proposal_together_reach_the_maximum_likelihood(driven):
     learner, y, inputs = driven
     result = learner.run(y, sweeps=2000, inputs=inputs)

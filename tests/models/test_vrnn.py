@@ -107,6 +107,7 @@ def test_a_seed_repeats_the_weights():
     assert same(first, again) and not same(first, other)
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_rises_with_training(compiled):
     scores = compiled[1].log_predictive
     # The grey stripe caps a frame at -5.5, and the mean frame gets -26.6.
@@ -114,15 +115,18 @@ def test_the_log_likelihood_rises_with_training(compiled):
     assert -8 < scores[-80:].mean() < -5.4
 
 
+@pytest.mark.slow
 def test_a_filter_at_fixed_weights_does_as_well_and_changes_nothing(trained):
     before = values(trained.model)
-    video = sliding_bar(40, start=3)
+    video = sliding_bar(80, start=3)
     history = ovsmc.particle_filter(trained.model, video, trained.proposal, num_particles=9, seed=0)
-    assert -8 < history.log_predictive[8:].mean() < -5.4
+    # The gates remember the random first state for up to 30 frames.
+    assert -8 < history.log_predictive[40:].mean() < -5.4
     assert same(before, values(trained.model))
 
 
 @pytest.mark.parametrize("role", ["model", "proposal"])
+@pytest.mark.slow
 def test_each_optimizer_changes_exactly_its_own_variables(compiled, trained, role):
     def weights():
         own = {f"proposal.{k}": v for k, v in trained.proposal._variables(trainable=True).items()}
@@ -141,6 +145,7 @@ def test_each_optimizer_changes_exactly_its_own_variables(compiled, trained, rol
     assert changed == {name for name in before if name.startswith(parts[role])}
 
 
+@pytest.mark.slow
 def test_filling_the_window_compiles_nothing_again(trained):
     step = trained._loop._transition
     traces = step.experimental_get_tracing_count()
@@ -153,6 +158,7 @@ def test_filling_the_window_compiles_nothing_again(trained):
     assert step.experimental_get_tracing_count() == traces == 2
 
 
+@pytest.mark.slow
 def test_a_restored_learner_goes_on_bit_for_bit(compiled, trained):
     video = sliding_bar(21)
     whole, after = trained.run(video), values(trained.model)
@@ -165,6 +171,7 @@ def test_a_restored_learner_goes_on_bit_for_bit(compiled, trained):
     assert same(after, values(trained.model))
 
 
+@pytest.mark.slow
 def test_a_forecast_goes_on_from_the_window_on_its_own_frames(trained):
     trained.run(sliding_bar(3))
     before = values(trained.model)
@@ -177,6 +184,7 @@ def test_a_forecast_goes_on_from_the_window_on_its_own_frames(trained):
     assert same(before, values(trained.model))
 
 
+@pytest.mark.slow
 def test_a_missing_frame_is_remembered_as_predicted(trained):
     video = sliding_bar(6)
     video[2:4], video[4, :, 4:] = np.nan, np.nan
@@ -186,6 +194,7 @@ def test_a_missing_frame_is_remembered_as_predicted(trained):
     assert (history.log_predictive[2:4] == 0).all() and history.log_predictive[-1] > -8
 
 
+@pytest.mark.slow
 def test_pixels_beyond_one_are_refused_and_change_nothing(trained):
     before = values(trained.model)
     with pytest.raises(ovsmc.FilterError, match="range"):
@@ -310,6 +319,7 @@ def test_a_learner_that_cannot_carry_a_memory_refuses_it(learner):
         learner(VRNN(**SMALL), num_particles=5)
 
 
+@pytest.mark.slow
 def test_mismatched_parts_are_refused(trained):
     with pytest.raises(UsageError, match="needs a VRNN"):
         ovsmc.particle_filter(ovsmc.models.StochasticVolatility(), [0.1], VRNNProposal())

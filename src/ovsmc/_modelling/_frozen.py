@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import tensorflow as tf
@@ -18,38 +18,43 @@ def watched(initializer: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(initializer)
     def initialize(model: Any, *arguments: Any, **options: Any) -> None:
-        if type(model).__init__ is not initialize:  # A subclass's call covers this one.
+        if type(model).__init__ is initialize:
+            _initialize(model, partial(initializer, model, *arguments, **options))
+        else:  # A subclass's call covers this one.
             initializer(model, *arguments, **options)
-            return
-        # The tape watches the values that are read, not the variables. Otherwise it would record,
-        # and prepare to differentiate, any filter that `__init__` runs.
-        tape = tf.GradientTape(persistent=True, watch_accessed_variables=False)
-        reads: list[tuple[Parameter, tf.Tensor]] = []
-
-        def note(parameter: Parameter, value: tf.Tensor) -> None:
-            if parameter.trainable and value.dtype.is_floating:
-                tape.watch(value)
-                reads.append((parameter, value))
-
-        token = ON_READ.set(note)
-        try:
-            with tape:
-                initializer(model, *arguments, **options)
-        finally:
-            ON_READ.reset(token)
-        for attribute, value in vars(model).items():
-            if not (reads and (tensors := _floats(value))):
-                continue
-            found = zip(reads, tape.gradient(tensors, [read for _, read in reads]), strict=True)
-            used = {id(parameter) for (parameter, _), gradient in found if gradient is not None}
-            if names := [name for name, p in model._parameters().items() if id(p) in used]:
-                warn(
-                    f"{type(model).__name__}.{attribute} is computed from {', '.join(names)} in "
-                    "__init__, so it keeps its starting value as the model learns. Compute it in "
-                    "the method that uses it, or in a @property."
-                )
 
     return initialize
+
+
+# Apart from the wrapper, which is pickled with a notebook's class, and so is all that it names.
+def _initialize(model: Any, initializer: Callable[[], None]) -> None:
+    # The tape watches the values that are read, not the variables. Otherwise it would record,
+    # and prepare to differentiate, any filter that `__init__` runs.
+    tape = tf.GradientTape(persistent=True, watch_accessed_variables=False)
+    reads: list[tuple[Parameter, tf.Tensor]] = []
+
+    def note(parameter: Parameter, value: tf.Tensor) -> None:
+        if parameter.trainable and value.dtype.is_floating:
+            tape.watch(value)
+            reads.append((parameter, value))
+
+    token = ON_READ.set(note)
+    try:
+        with tape:
+            initializer()
+    finally:
+        ON_READ.reset(token)
+    for attribute, value in vars(model).items():
+        if not (reads and (tensors := _floats(value))):
+            continue
+        found = zip(reads, tape.gradient(tensors, [read for _, read in reads]), strict=True)
+        used = {id(parameter) for (parameter, _), gradient in found if gradient is not None}
+        if names := [name for name, p in model._parameters().items() if id(p) in used]:
+            warn(
+                f"{type(model).__name__}.{attribute} is computed from {', '.join(names)} in "
+                "__init__, so it keeps its starting value as the model learns. Compute it in "
+                "the method that uses it, or in a @property."
+            )
 
 
 def _floats(value: Any) -> list[tf.Tensor]:

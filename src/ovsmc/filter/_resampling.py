@@ -29,7 +29,7 @@ def multinomial(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
 def stratified(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
     """One draw from each of `size` equal strata."""
     ends = _ends(weights, size)
-    strata = tf.cast(ends, tf.int32)
+    strata = tf.clip_by_value(tf.cast(ends, tf.int32), 0, size)
     offsets = tf.gather(_random.uniform(key, [size + 1], tf.float32), strata)
     inside = tf.cast(offsets, tf.float64) < ends - tf.cast(strata, tf.float64)
     return _expand(strata + tf.cast(inside, tf.int32), size)

@@ -146,6 +146,10 @@ class AheadSearch:
                 if far or not 0.05 < (fall(step) + fall(-step)) / 2 < 50:
                     ridge = np.outer(axis * scale, axis * scale)
                     signal, total = signal - value * ridge, total + 1e-2 * ridge
+        # A curved ridge can also look like a saddle. From a real one, the likelihood rises.
+        up = axes[:, 0] / scale / np.sqrt(max(-values[0], 1e-12))
+        strides = (sign / 2**k for k in range(3) for sign in (1, -1))
+        saddle = values[0] < -0.03 and any(fall(stride * up) < -0.01 for stride in strides)
         basis, hidden = informative(signal, total, reach)
         own, covariance = np.diag(hessian), basis @ basis.T
         return Peak(
@@ -154,7 +158,7 @@ class AheadSearch:
             covariance,
             hidden,
             flat_towards_bounds(fall, reach, covariance, 0.1, 2),
-            concave=values[0] > -0.03,
+            concave=not saddle,
             settled=gain < 0.02,
             shortfall=shortfall,
             gain=gain,
