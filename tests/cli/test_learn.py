@@ -84,6 +84,7 @@ def test_a_checkpoint_goes_on_with_the_method_that_it_was_saved_with(command, pr
     ("rate", "cause"),
     [("3.0, trainable=False", "no trainable parameter"), ("[3.0] * 201", "at most 200 parameters")],
 )
+@pytest.mark.slow
 def test_a_model_that_the_default_cannot_take_runs_with_ovsmc_and_a_note(command, rate, cause):
     text = COUNTS.replace('3.0, "positive", trainable=False', rate)
     Path("counts.py").write_text(text.replace("self.rate + 0", "self.rate[None][..., :1] + 0"))
@@ -249,6 +250,7 @@ def test_a_file_is_saved_at_intervals_and_on_a_signal(command, monkeypatch):
     assert resumed.json == expected
 
 
+@pytest.mark.slow
 def test_ar1_learns_columns_of_any_level_and_unit_and_keeps_their_names_as_text(command, figures):
     rng, x = np.random.default_rng(5), np.zeros((6000, 2))
     for t in range(1, len(x)):

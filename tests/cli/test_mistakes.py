@@ -79,6 +79,7 @@ def test_the_flags_that_settle_an_ambiguous_file_reach_the_reader(tmp_path):
     assert series["цена"].tolist() == [2.5, 1.25]
 
 
+@pytest.mark.slow
 def test_prices_given_to_the_model_of_returns_get_a_note(command, prices):
     Path("prices.csv").write_text("".join(prices))
     note = command("learn prices.csv --model sv --particles 200").err

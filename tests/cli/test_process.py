@@ -8,6 +8,8 @@ import threading
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
+
 SV = "--model sv --log-returns --particles 200"
 
 

@@ -59,6 +59,7 @@ def test_pairs_across_particles_and_keys_fill_their_square_evenly(bits, shift, r
     assert stats.chisquare(np.bincount(pairs.ravel(), minlength=256)).pvalue > 1e-5
 
 
+@pytest.mark.slow
 def test_no_step_has_a_shifted_copy_of_the_numbers_of_another():
     # With 32 bits of key, some 2000 pairs of these steps would overlap.
     bits = table(_random.split(_random.make_key(0), tf.range(2000)), 2048).astype(np.uint64)

@@ -36,6 +36,7 @@ def test_it_equals_conditioning_the_joint_law(values):
     np.testing.assert_allclose(np.diag(result.covariance[-1]), std[-1] ** 2)
 
 
+@pytest.mark.slow
 def test_covariances_stay_symmetric_and_positive_over_100_000_steps():
     model = LinearGaussian([[1, 1], [0, 1]], [[1, 0]], [1e-3, 1e-5], 1e-4, initial_scale=1e3)
     covariance = ovsmc.kalman_filter(model, np.zeros(100_000)).covariance

@@ -50,6 +50,7 @@ def assert_agrees(runs, log_likelihood, last_mean):
         (DENSE, ResidualMLP, "systematic", 0.5),
     ],
 )
+@pytest.mark.slow
 def test_it_agrees_with_the_exact_filter(values, proposal, scheme, threshold):
     model, y, law = linear_case(values, 12)
     proposal = perturbed(proposal(), model)

@@ -17,6 +17,7 @@ def assert_matches(result, mean, std):
     assert np.all(np.abs(result.std - std) < 4.5 * error / np.sqrt(2))
 
 
+@pytest.mark.slow
 def test_it_matches_the_exact_smoother_across_stretches(monkeypatch):
     monkeypatch.setattr(_smoothing, "_STRETCH", 16)
     model, y, law = linear_case(DENSE, 100)
