@@ -55,6 +55,7 @@ def time_steps(methods, particles, steps, seed):
         learner = make_learner(method, particles)
         learner.model.set_params(**TRUTH)
         learner.reset(seed=seed)
+        learner.update(y[0])  # A stream's first step is not compiled.
         began = time.process_time()
         learner.run(y, progress=False)
         seconds[method].append(time.process_time() - began)
