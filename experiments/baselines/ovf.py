@@ -71,8 +71,7 @@ class Result(NamedTuple):
 def start(task: Task, settings: Settings) -> State:
     theta = np.stack([task.start_A, task.start_B])
     dim = theta.shape[1]
-    T = kernel_ridge.zero(settings.T_samples, dim, dim)
-    S = kernel_ridge.zero(settings.S_samples, dim, 2 * dim)
+    T, S = kernel_ridge.zero(dim, dim), kernel_ridge.zero(dim, 2 * dim)
     bandwidths = np.full(2, settings.bandwidth, float)
     return State(theta, (0 * theta, 0 * theta), np.zeros(dim), np.ones(dim), T, S, bandwidths)
 

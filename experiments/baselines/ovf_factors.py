@@ -4,13 +4,14 @@ Samples lie along the last axis, which is the one that the compiler vectorises, 
 parameters is a column [dim, 1].
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from . import adam
-from .kernel_ridge import Regression
+from .kernel_ridge import Regression, basis
 
 Array = np.ndarray | tf.Tensor
 
@@ -58,11 +59,9 @@ def state_gradients(
 
 def fit(problem: Problem, T: Regression, noise: np.ndarray, rates: np.ndarray) -> Factors:
     """Take one Adam step for each rate and each slice of noise [steps, 2, dim, samples]."""
-    # Centring keeps the separate factors of the kernel within float32's range.
-    centres = (T.centres - problem.previous_mean.T) / T.bandwidth
-    weights = T.weights.T * np.exp(-0.5 * (centres**2).sum(axis=1))
-    inputs = (_prediction(problem), np.stack(problem), centres, weights, T.bandwidth, noise, rates)
-    packed = _optimise(*(np.asarray(value, np.float32) for value in inputs))
+    regression = T.centre[:, None], T.weights.T, T.bandwidth
+    inputs = (_prediction(problem), np.stack(problem), *regression, noise, rates)
+    packed = _optimise(*(np.asarray(value, np.float32) for value in inputs), int(T.degree))
     return Factors(*(part.numpy().astype(np.float64) for part in packed))
 
 
@@ -84,18 +83,21 @@ def _unpack(packed: tf.Tensor) -> Factors:
 def _optimise(
     packed: tf.Tensor,
     columns: tf.Tensor,
-    centres: tf.Tensor,
+    centre: tf.Tensor,
     weights: tf.Tensor,
     bandwidth: tf.Tensor,
     noise: tf.Tensor,
     rates: tf.Tensor,
+    degree: int,
 ) -> Factors:
     problem = Problem(*tf.unstack(columns))
-    steps, _, _, samples = noise.shape
+    steps, _, dim, samples = noise.shape
 
     def T(points: tf.Tensor) -> tf.Tensor:
-        u = (points - problem.previous_mean) / bandwidth
-        return (weights @ tf.exp(centres @ u)) * tf.exp(-0.5 * tf.reduce_sum(u * u, axis=0))
+        u = (points - centre) / bandwidth
+        rows = tf.concat([tf.ones_like(u[:1]), u], 0)
+        monomials = math.prod(tf.gather(rows, factor) for factor in basis(dim, degree).factors)
+        return (weights @ monomials) * tf.exp(-0.5 * tf.reduce_sum(u * u, axis=0))
 
     def average(values: tf.Tensor) -> tf.Tensor:
         return tf.reduce_mean(values, axis=1, keepdims=True)

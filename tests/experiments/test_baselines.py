@@ -6,6 +6,7 @@ from baselines import kalman_rml, kernel_ridge, ovf
 from baselines.diagonal_task import make_task
 from baselines.modified_ovsmc import ModifiedOVSMC
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 from ovsmc.models import LinearGaussian
 from ovsmc.proposals import Bootstrap
@@ -99,6 +100,21 @@ def test_kalman_rml_climbs_at_the_scheduled_rate():
     np.testing.assert_allclose(result.B, [expected] * 3, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("dim", "size", "ridge", "bandwidth"),
+    [(10, 512, 1e-2, 2.0), (10, 512, 1e-2, 6.0), (10, 1000, 1e-4, 2.0), (2, 200, 1e-4, 0.5)],
+)
+def test_the_series_fits_as_the_whole_kernel_matrix_does(dim, size, ridge, bandwidth):
+    rng = np.random.default_rng(0)
+    points = rng.normal(1.0, 0.12, (size + 100, dim))
+    targets = np.sin(10 * points) + rng.normal(size=points.shape)
+    kernel = np.exp(-0.5 * cdist(points, points[:size], "sqeuclidean") / bandwidth**2)
+    exact = kernel @ np.linalg.solve(kernel[:size] + ridge * np.eye(size), targets[:size])
+    fitted, _ = kernel_ridge.fit(points, targets, size, bandwidth, ridge)
+    # An eigenvalue of ε ridges fits a share ε of what is left of the targets along it.
+    assert np.linalg.norm(fitted(points) - exact) < 0.01 * np.linalg.norm(targets - exact)
+
+
 def test_the_bandwidth_slope_is_the_derivative_of_the_held_out_error():
     points, targets = np.random.default_rng(0).normal(size=(2, 120, 3))
 
@@ -112,7 +128,7 @@ def test_the_bandwidth_slope_is_the_derivative_of_the_held_out_error():
 
 def test_a_regression_knows_its_mean_under_a_gaussian():
     rng = np.random.default_rng(0)
-    function = kernel_ridge.Regression(rng.normal(size=(9, 2)), rng.normal(size=(9, 3)), 0.8)
+    function = kernel_ridge.Regression(rng.normal(size=2), rng.normal(size=(10, 3)), 0.8, 3)
     mean, scale = np.array([0.3, -0.5]), np.array([0.4, 1.2])
     values = function(rng.normal(mean, scale, (20_000, 2)))
     assert_mean_is(values, function.expectation(mean, scale))
