@@ -156,7 +156,6 @@ def test_bad_arguments_name_the_cause(model, arguments, cause):
         ovsmc.fit(model, **arguments)
 
 
-@pytest.mark.slow
 def test_an_impossible_observation_is_named_and_the_model_is_left_alone(fit_level):
     with pytest.raises(ovsmc.FilterError, match=r"position 1 \(b\) of record 1"):
         fit_level([900, 1000], pd.Series([1000, 3e38], ["a", "b"]))
