@@ -23,7 +23,7 @@ class Scorer(RML):
     """
 
     _ess_threshold = 0.5  # Halves the variance of the log-likelihood on the euro series.
-    _with_gradient = True
+    _with_gradient, _rare_starts = True, False
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int) -> None:
         super().__init__(

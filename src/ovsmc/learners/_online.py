@@ -36,6 +36,7 @@ class _OnlineLearner(Learner):
     _score: ClassVar[type[OneStepScore]]
     _ess_threshold = 1.0
     _with_gradient = False  # At the end of each step's record, for those that replay the past.
+    _rare_starts = True  # A stream has one first step. A replay or a pass has its own.
     _how_to_copy = "Use save(path), and restore(path) on a new learner."
 
     def __init__(
@@ -250,7 +251,7 @@ class _OnlineLearner(Learner):
             changed,
             purpose="",
             eager=not self._jit,
-            rare_starts=score.is_quick_eagerly() and not self._with_gradient,
+            rare_starts=self._rare_starts and score.is_quick_eagerly(),
         )
         return self._loop
 

@@ -101,7 +101,7 @@ class OnlineMLE(_OnlineLearner):
 
     _score = _Score
     _ess_threshold = 0.5
-    _with_gradient = True
+    _with_gradient, _rare_starts = True, False
 
     def __init__(
         self,
