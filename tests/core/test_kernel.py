@@ -39,6 +39,28 @@ def test_a_kernel_that_xla_refuses_is_compiled_in_the_usual_way(monkeypatch):
     assert float(summed(VALUES)) == pytest.approx(VALUES.sum(dtype=float), abs=1e-3)
 
 
+@pytest.mark.parametrize(("keep", "times"), [(_kernel.stored, 1), (tf.identity, 2)])
+def test_what_is_stored_is_computed_once(keep, times):
+    def function(x):
+        cheap = keep(tf.maximum(x, 0.5))
+        return cheap + x, cheap * x
+
+    assert optimized(function, tf.constant(VALUES)).count(" maximum(") == times
+
+
+def test_a_gradient_passes_what_is_stored_in_a_loop_too():
+    def slope(x):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            y = _kernel.stored(x * x)
+            (y,) = tf.while_loop(
+                lambda _: True, lambda y: (_kernel.stored(2 * y),), (y,), maximum_iterations=3
+            )
+        return tape.gradient(y, x)
+
+    np.testing.assert_array_equal(Compiled(slope)(VALUES), 16 * VALUES)
+
+
 def test_other_code_is_compiled_as_before():
     def users(x, count):
         return tf.while_loop(lambda i, _: i < count, lambda i, x: (i + 1, tf.sin(x)), (0, x))[1]

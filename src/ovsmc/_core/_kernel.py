@@ -12,6 +12,7 @@ from functools import lru_cache, wraps
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.compiler.tf2xla.ops.gen_xla_ops import xla_optimization_barrier
 from tensorflow.compiler.xla.service.hlo_pb2 import HloInstructionProto
 from tensorflow.python.ops.control_flow_util import GraphOrParentsInXlaContext
 
@@ -20,6 +21,7 @@ _MARK = "_XlaFrontendAttributes"
 # XLA hands a longer sum, or a wider product of matrices, to a library. One kernel cannot call it.
 _LONG, _WIDE = 4096, 8
 _MOST_PIECES = 8
+_WORTH_STORING = 256  # Values. For fewer, another pass only adds to the compiling.
 
 # What is not listed may need a library too, as sorting does, so XLA is left to arrange it.
 _REDUCTIONS = {"Sum", "Mean", "Max", "Min", "Prod", "LogSoftmax", "Softmax", "Cumsum"}
@@ -38,7 +40,8 @@ _PLAIN = frozenset(
     Slice Softplus SoftplusGrad Split SplitV Sqrt SqrtGrad Square SquaredDifference Squeeze
     StatefulPartitionedCall StatelessCase StatelessIf StatelessWhile StopGradient StridedSlice
     StridedSliceGrad Sub Tan Tanh TanhGrad Tile Transpose Unpack VariableShape While Xdivy
-    XlaDynamicSlice XlaDynamicUpdateSlice Xlog1py Xlogy ZerosLike""".split()  # noqa: SIM905
+    XlaDynamicSlice XlaDynamicUpdateSlice XlaOptimizationBarrier Xlog1py Xlogy
+    ZerosLike""".split()  # noqa: SIM905
 )
 
 
@@ -89,6 +92,17 @@ def subroutine(function: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:
         return traced(in_xla(), *signature)(*arguments)
 
     return call
+
+
+def stored(values: tf.Tensor) -> tf.Tensor:
+    """Have XLA compute these in a pass of their own. It would repeat the work in every consumer."""
+    worth = has_kernels() and (values.shape.num_elements() or 0) >= _WORTH_STORING
+    return _barrier(values) if worth else values
+
+
+@subroutine
+def _barrier(values: tf.Tensor) -> tf.Tensor:
+    return tf.grad_pass_through(lambda same: xla_optimization_barrier([same])[0])(values)
 
 
 def total(values: tf.Tensor) -> tf.Tensor:

@@ -18,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import check_count
-from ovsmc._core._kernel import subroutine
+from ovsmc._core._kernel import stored, subroutine
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _TAIL = 4.6  # Just above sqrt(-log(4p(1 - p))) at the least p that `normal` draws.
@@ -77,10 +77,11 @@ def normal(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
 
 @subroutine
 def _short_normal(key: tf.Tensor, size: int, dtype: tf.DType) -> tf.Tensor:
-    signed = tf.cast(tf.bitcast(_short_bits(key, [size]), tf.int32), dtype)
+    # In three short passes, the processor overlaps more particles than in a long one.
+    signed = stored(tf.cast(tf.bitcast(_short_bits(key, [size]), tf.int32), dtype))
     tail = tf.abs(signed + 0.5) * 2.0**-32
     # XLA's erfinv is not vectorized, and costs four times this polynomial.
-    root = tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0))
+    root = stored(tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0)))
     ratio = _polynomial(_quantile_polynomial(), root * (2 / _TAIL) - 1)
     # XLA repeats cheap operations in every consumer. It stores the result of a division.
     return tf.where(signed < 0, 2 * tail - 1, 1 - 2 * tail) / ratio

@@ -91,7 +91,8 @@ def _counts(ends: tf.Tensor, size: int) -> tf.Tensor:
 
 def _running(combine: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], values: tf.Tensor) -> tf.Tensor:
     def take(i: tf.Tensor, last: tf.Tensor, results: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        _, *block = accumulate(_block(values, i), combine, initial=last)
+        # With `last` joined at the end, one block need not wait for the one before.
+        block = [combine(last, part) for part in accumulate(_block(values, i), combine)]
         return i + _BLOCK, block[-1], xla_dynamic_update_slice(results, tf.concat(block, 0), i)
 
     start = tf.constant([0]), tf.zeros([1], values.dtype), tf.zeros_like(values)

@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 import tensorflow as tf
 
+from ovsmc._core._kernel import stored
 from ovsmc._modelling._component import Component
 
 
@@ -36,7 +37,7 @@ class Network(Component):
         hidden, output = tf.convert_to_tensor(self.hidden), tf.convert_to_tensor(self.output)
         rows = max(block.shape[0] or 1 for block in blocks)
         if rows > 32 and hidden.shape.num_elements() + output.shape.num_elements() <= 64:
-            return self._unrolled(blocks, hidden, output)
+            return stored(self._unrolled(blocks, hidden, output))
         runs = groupby(blocks, key=lambda block: block.shape[0])
         blocks = [tf.concat(list(run), axis=1) for _, run in runs]
         units = tf.nn.relu(affine(blocks, hidden))
