@@ -23,14 +23,14 @@ class Basis(NamedTuple):
 
     factors: np.ndarray  # [degree, features]: whose product is uᵖ, as indices into (1, *u).
     powers: np.ndarray  # [features, dim]
-    norms: np.ndarray  # [features, 1]: 1/√p!.
+    factorials: np.ndarray  # [features]: p!.
 
 
 @cache
 def basis(dim: int, degree: int) -> Basis:
     factors = np.array(list(combinations_with_replacement(range(dim + 1), degree)))
     powers = (factors[..., None] == np.arange(1, dim + 1)).sum(axis=1)
-    return Basis(factors.T.copy(), powers, factorial(powers).prod(axis=1, keepdims=True) ** -0.5)
+    return Basis(factors.T.copy(), powers, factorial(powers).prod(axis=1))
 
 
 class Regression(NamedTuple):
@@ -77,7 +77,7 @@ def fit(
     terms = basis(len(centre), degree)
     features = _features(u, terms)
     used = features[:, :size]
-    penalty = np.diagflat(ridge / terms.norms**2)
+    penalty = np.diag(ridge * terms.factorials)
     factor = cho_factor(used @ used.T + penalty, check_finite=False)
     weights = cho_solve(factor, used @ targets[:size], check_finite=False)
     errors = features.T @ weights - targets
