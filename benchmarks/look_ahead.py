@@ -1,4 +1,4 @@
-"""Looking ahead against blind particles and against peers.
+"""Looking ahead against bootstrap particles and against peers.
 
 Each case runs in a new process with nothing cached, and its imports are not timed. TMB needs R
 (Debian: r-cran-tmb and r-base-dev), and is left out without it.
@@ -169,8 +169,8 @@ def main():
     row(*["---"] * 4)
     cases = ("fit", "USD"), ("fit", "polio"), ("fit", "Kitagawa"), ("smooth", "Kitagawa")
     for task, data in cases:
-        auto, blind = run(task, data, "auto"), run(task, data, "particles")
-        row(f"`{task}`, {data}", seconds(auto), seconds(blind), ratio(auto, blind))
+        auto, bootstrap = run(task, data, "auto"), run(task, data, "particles")
+        row(f"`{task}`, {data}", seconds(auto), seconds(bootstrap), ratio(auto, bootstrap))
 
     short, long = run("fit", "USD", "auto"), run("fit", "USD×10", "auto")
     print(

@@ -10,13 +10,13 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._compile import Compiled
+from ovsmc._core._gradients import gradients, pack, unpack, watching
+from ovsmc._core._xla.compile import Compiled
 from ovsmc._modelling._dynamics import Memory
 from ovsmc._modelling._probe import probe
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Cloud, Observation, Sampler
 from ovsmc.learners._algorithm import divide_variables
-from ovsmc.learners._ascent import gradients, pack, unpack, watching
 
 _CHUNK = 4096
 

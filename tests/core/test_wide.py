@@ -1,7 +1,7 @@
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._wide import Twins, Wide
+from ovsmc._core._xla.wide import Twins, Wide
 
 
 def test_float32_code_with_variables_constants_and_a_loop_runs_in_float64():

@@ -15,7 +15,7 @@ import ovsmc
 from ovsmc._core._errors import UsageError
 from ovsmc._core._series import as_series
 from ovsmc.filter._ahead import guide
-from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.glance import looks_hopeless
 from ovsmc.models import LinearGaussian
 
@@ -212,11 +212,11 @@ def test_a_tiny_scale_in_place_of_zero_is_smoothed_as_zero_is():
 
 
 def test_a_blind_filter_that_finds_more_likelihood_overrules_even_weights():
-    blind = np.random.default_rng(0).normal(-50, 0.2, 16)
-    guide.compare(-50, 0.01, blind)
-    guide.compare(-40, 0.01, blind)
-    with pytest.raises(Unserved, match="several modes"):
-        guide.compare(-50 - np.log(2), 0.01, blind)
+    bootstrap = np.random.default_rng(0).normal(-50, 0.2, 16)
+    guide.compare(-50, 0.01, bootstrap)
+    guide.compare(-40, 0.01, bootstrap)
+    with pytest.raises(CannotLookAhead, match="several modes"):
+        guide.compare(-50 - np.log(2), 0.01, bootstrap)
 
 
 def lagged(kind):

@@ -14,10 +14,10 @@ from helpers.models import drawn, model_of
 from scipy import stats
 
 import ovsmc
-from ovsmc._core import _compile
 from ovsmc._core._errors import UsageError
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
+from ovsmc._core._xla import compile as _compile
 from ovsmc._modelling._probe import probe
 from ovsmc.fitting._fitter import Fitter
 from ovsmc.fitting._records import Records

@@ -1,4 +1,4 @@
-"""`fit` with blind particles, and its arguments."""
+"""`fit` with bootstrap particles, and its arguments."""
 
 from functools import partial
 
@@ -21,7 +21,7 @@ from ovsmc.models import LinearGaussian, StochasticVolatility
 
 tfd = tfp.distributions
 assert_at_maximum = partial(maxima.assert_at_maximum, nats=0.5, spread=0.3)
-blind_fit = partial(ovsmc.fit, method="particles", seed=0)
+particle_fit = partial(ovsmc.fit, method="particles", seed=0)
 
 
 def reusable(model):
@@ -75,7 +75,7 @@ def test_parameters_that_only_matter_as_a_product_are_not_identified():
     y = LinearGaussian(0.8, 1, 1, 1).simulate(200, seed=0)[1]
     model = LinearGaussian(0.5, 1, 1, 1, learn=("A", "B", "Su"))
     with pytest.warns(RuntimeWarning, match="B is not identified; Su is not identified"):
-        result = blind_fit(model, y)
+        result = particle_fit(model, y)
     assert np.isnan([result.standard_errors[name] for name in ("B", "Su")]).all()
     assert 0 < result.standard_errors["A"] < 0.15
     assert model.params() == result.params
@@ -99,7 +99,7 @@ def test_a_jump_that_the_filter_cannot_follow_is_named():
     y = ovsmc.data.euro_returns("GBP")[2000:2600].copy()
     y.iloc[150] = 60 * y[:150].std()
     with pytest.warns(RuntimeWarning, match=r"collapses at the observation at position 150 \(2007"):
-        result = blind_fit(StochasticVolatility(learn="beta", alpha=0.98, sigma=0.12), y)
+        result = particle_fit(StochasticVolatility(learn="beta", alpha=0.98, sigma=0.12), y)
     assert not result.converged
     assert np.isfinite(list(result.params.values())).all()
     assert np.isnan(result.standard_errors["beta"])
@@ -136,7 +136,7 @@ def test_a_users_count_model_with_a_nearly_unit_root_inputs_and_gaps():
 
         return grid_filter(v[0], v[1], table)[0]
 
-    result = blind_fit(Counts(), records=[y], inputs=[inputs])
+    result = particle_fit(Counts(), records=[y], inputs=[inputs])
     assert_at_maximum(result, exact, ["rho", "sigma", "effect"])
 
 
@@ -165,6 +165,6 @@ def test_an_impossible_observation_is_named_and_the_model_is_left_alone(fit_leve
 @pytest.mark.filterwarnings("ignore:Not converged")
 def test_another_model_seed_and_length_compile_nothing(monkeypatch):
     y = ovsmc.data.nile().to_numpy()
-    blind_fit(level(), y[:20], num_particles=100)
+    particle_fit(level(), y[:20], num_particles=100)
     monkeypatch.setattr(_cache, "serving", None)  # Every program's first run passes through it.
-    assert blind_fit(level(50, 150), y[:30], num_particles=100, seed=1).method == "particles"
+    assert particle_fit(level(50, 150), y[:30], num_particles=100, seed=1).method == "particles"

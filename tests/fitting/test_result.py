@@ -13,7 +13,7 @@ from helpers.references import assert_mean_is
 
 import ovsmc
 from ovsmc._modelling._bounds import parameter_bounds
-from ovsmc.learners._space import Space
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.models import AR1, LinearGaussian, LocalLevel
 
 tfd, tfb = tfp.distributions, tfp.bijectors
@@ -101,7 +101,7 @@ def test_the_bounds_of_any_constraint_are_found():
 
 def test_the_covariance_is_the_delta_methods_and_leaves_out_what_is_fixed():
     model = LinearGaussian(0.5, 1, [[1.0, 0.4], [0, 2]], 3, learn=("Su", "Sv"), dtype="float64")
-    space = Space(model)
+    space = ParameterVector(model)
     theta, root = space.read(), 1e-4 * np.random.default_rng(0).normal(size=(4, 4))
     fit = fit_at(model, np.ones((5, 2)), covariance=root @ root.T)
 

@@ -9,7 +9,7 @@ import pytest
 import tensorflow_probability as tfp
 
 import ovsmc
-from ovsmc._core._compile import Compiled
+from ovsmc._core._xla.compile import Compiled
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
 Y = ovsmc.data.euro_returns()[:300].to_numpy()

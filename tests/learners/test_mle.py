@@ -6,7 +6,7 @@ from baselines import exact_cases
 from baselines.quadrature import volatility_filter
 
 import ovsmc
-from ovsmc.learners._mle._evidence import Evidence, Rows
+from ovsmc.learners._mle._information import Information, Rows
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
 USD = ovsmc.data.euro_returns().to_numpy()
@@ -152,7 +152,7 @@ def test_two_passes_part_the_information_from_the_noise():
     first, second = (
         Rows.of(np.zeros(count), signal + rng.normal(size=(count, 2)), present, 0) for _ in "ab"
     )
-    evidence = Evidence.of(np.zeros(2), first, second, present, count)
+    evidence = Information.of(np.zeros(2), first, second, present, count)
     covariance, weak = evidence.uncertainty(np.full(2, np.inf))
     assert weak.tolist() == [False, True]
     # An information of 4 a row, and a third of the noise's variance of 1. The error is 1.1%.

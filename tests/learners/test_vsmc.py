@@ -7,11 +7,11 @@ from scipy import special, stats
 
 import ovsmc
 from ovsmc._core import _random
+from ovsmc._core._gradients import pack, unpack
 from ovsmc._modelling._probe import probe
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Observation, Sampler
 from ovsmc.learners._algorithm import divide_variables
-from ovsmc.learners._ascent import pack, unpack
 from ovsmc.learners._vsmc import _learner
 from ovsmc.learners._vsmc._sweep import sweep
 from ovsmc.models import LinearGaussian

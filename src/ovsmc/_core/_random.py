@@ -18,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import check_count
-from ovsmc._core._kernel import stored, subroutine
+from ovsmc._core._xla.kernel import stored, subroutine
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _TAIL = 4.6  # Just above sqrt(-log(4p(1 - p))) at the least p that `normal` draws.

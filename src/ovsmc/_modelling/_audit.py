@@ -41,7 +41,7 @@ def audit(
         for i, method in enumerate(("initial", "transition", "emission")):
             with explained(model, method):
                 emits = method == "emission"
-                law = model._emission(x, row, None) if emits else model._prior(x, row, None)
+                law = model._emission(x, row, None) if emits else model._state_law(x, row, None)
                 shape = [_SIZE, *(shapes.observation if emits else [shapes.state_dim])]
                 # TensorFlow logs errors when it records some of TFP's samplers.
                 with nullcontext() if noise_free else tape.stop_recording():
@@ -114,11 +114,11 @@ def lacks_noise(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> b
 
 
 def blame_transition(
-    model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, blind: bool
+    model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, bootstrap: bool
 ) -> str | None:
     """What is wrong with the transition at a row where every particle was lost, if anything.
 
-    A `blind` filter only draws from it.
+    A `bootstrap` filter only draws from it.
     """
     if model._has_memory:
         return None
@@ -129,7 +129,7 @@ def blame_transition(
     where = f"{type(model).__name__}.transition" + f" at the inputs {inputs}" * bool(len(inputs))
     if fault == "draws":
         return f"{where} gives states that are not finite. Check its location and scale."
-    if fault == "noise" and not blind:
+    if fault == "noise" and not bootstrap:
         return (
             f"{where} has no density, as when its scale is zero. Give it some noise there, or use "
             "particle_filter without a proposal."
@@ -142,8 +142,8 @@ def _transition_fault(
 ) -> str | None:
     """Without `exact`, a point mass that the filter can follow is no fault."""
     row, shape = tf.constant(inputs) if len(inputs) else None, [_SIZE, shapes.state_dim]
-    x = _laws.trial_draw(model._prior(None, row, None), shape, model.dtype, 0)
-    law = model._prior(x, row, None)
+    x = _laws.trial_draw(model._state_law(None, row, None), shape, model.dtype, 0)
+    law = model._state_law(x, row, None)
     x = _laws.trial_draw(law, shape, model.dtype, 1)
     if not np.isfinite(x).all(axis=1).any():
         return "draws"
@@ -195,10 +195,10 @@ def audit_particles(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) 
         return
     row = tf.constant(inputs) if len(inputs) else None
     with explained(model, "initial"):
-        law = model._prior(None, row, None)
+        law = model._state_law(None, row, None)
         x = _laws.trial_draw(law, [_SIZE, shapes.state_dim], model.dtype, 0)
     methods = [
-        ("transition", model._prior, [shapes.state_dim]),
+        ("transition", model._state_law, [shapes.state_dim]),
         ("emission", model._emission, shapes.observation),
     ]
     for seed, (method, law_at, shape) in enumerate(methods, 1):

@@ -41,7 +41,7 @@ class Constraint:
         """The error that rounding can leave in a value near zero."""
         return 0.0
 
-    def reach(self, free: np.ndarray) -> np.ndarray:
+    def length_scale(self, free: np.ndarray) -> np.ndarray:
         """How far each free value can move before the map's slope has changed much."""
         return np.full(free.shape, np.inf)
 
@@ -51,7 +51,7 @@ class Constraint:
 
 
 class _Exponential(Constraint):
-    def reach(self, free: np.ndarray) -> np.ndarray:
+    def length_scale(self, free: np.ndarray) -> np.ndarray:
         return np.ones(free.shape)
 
 
@@ -60,8 +60,8 @@ class Positive(_Exponential):
     requirement = "positive and finite"
 
     def forward(self, free: tf.Tensor) -> tf.Tensor:
-        reach = _log_reach(free.dtype)
-        return tf.exp(_clip(tf.cast(free, tf.float64), -reach, reach))
+        limit = _log_limit(free.dtype)
+        return tf.exp(_clip(tf.cast(free, tf.float64), -limit, limit))
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
         return np.log(value)
@@ -74,7 +74,7 @@ class UnitInterval(_Exponential):
 
     def forward(self, free: tf.Tensor) -> tf.Tensor:
         top = -math.log(np.finfo(free.dtype.as_numpy_dtype).eps)
-        return 1 / (1 + tf.exp(-_clip(tf.cast(free, tf.float64), -_log_reach(free.dtype), top)))
+        return 1 / (1 + tf.exp(-_clip(tf.cast(free, tf.float64), -_log_limit(free.dtype), top)))
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
         return np.log(value) - np.log1p(-value)
@@ -109,7 +109,7 @@ class Triangle(Constraint):
         errors = (natural.T @ natural - value.T @ value) / np.outer(sizes, sizes)
         return bool(np.abs(errors).max() < 1e-4)
 
-    def reach(self, free: np.ndarray) -> np.ndarray:
+    def length_scale(self, free: np.ndarray) -> np.ndarray:
         return np.where(np.arange(len(free)) < self._size, 1, np.inf)
 
 
@@ -168,18 +168,18 @@ class Bijected(Constraint):
         sums = (np.sum(self.forward(tf.zeros_like(free) + at)) for at in (0.0, 1.0))
         return "{} through {:.4g} and {:.4g}".format(self.name, *sums)
 
-    def reach(self, free: np.ndarray) -> np.ndarray:
+    def length_scale(self, free: np.ndarray) -> np.ndarray:
         if self._bounds is None:
             return np.ones(free.shape)
 
         def log_slope(at: np.ndarray) -> np.ndarray:
             return np.asarray(self._bijector.forward_log_det_jacobian(tf.constant(at, self._dtype)))
 
-        reach = np.full(free.shape, np.inf)
+        length_scale = np.full(free.shape, np.inf)
         for distance in 4.0 ** np.arange(10, -1, -1):
             change = [np.abs(log_slope(free + d) - log_slope(free)) for d in (distance, -distance)]
-            reach = np.where(np.maximum(*change) < 0.2, reach, distance)
-        return reach
+            length_scale = np.where(np.maximum(*change) < 0.2, length_scale, distance)
+        return length_scale
 
 
 def as_constraint(constraint: Any) -> Constraint:
@@ -205,7 +205,7 @@ def _takes_float64(bijector: Any) -> bool:
     return True
 
 
-def _log_reach(dtype: tf.DType) -> float:
+def _log_limit(dtype: tf.DType) -> float:
     """The largest logarithm whose square stays a normal number."""
     return -math.log(np.finfo(dtype.as_numpy_dtype).tiny) / 2 - 1
 

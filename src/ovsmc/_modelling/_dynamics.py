@@ -37,7 +37,7 @@ class Dynamics(Component):
         """The law of the observation, `[particles, observation_dim]`, given the state `x`."""
         raise NotImplementedError
 
-    def _prior(self, x: tf.Tensor | None, inputs: tf.Tensor | None, recalled: Any) -> Law:
+    def _state_law(self, x: tf.Tensor | None, inputs: tf.Tensor | None, recalled: Any) -> Law:
         """The law of the next state; `x` is `None` at the start of a record."""
         if x is None:
             return call(self.initial, inputs=inputs, memory=recalled)

@@ -63,7 +63,9 @@ def probe(model: Dynamics, inputs: np.ndarray, *, traced: bool = True) -> Shapes
     def attempt() -> None:
         row = tf.constant(inputs) if len(inputs) else None
         with explained(model, "initial"):
-            law = model._prior(None, row, model._recall(model._new_memory(1, _random.make_key(0))))
+            law = model._state_law(
+                None, row, model._recall(model._new_memory(1, _random.make_key(0)))
+            )
             dim = (shape_of(law, model, "initial") or [1])[-1]
             check_shape(law, [1, dim], model, "initial")
         # A count that no dimension shares, so that confused axes cannot pass.
@@ -71,7 +73,7 @@ def probe(model: Dynamics, inputs: np.ndarray, *, traced: bool = True) -> Shapes
         x = tf.ones([size, dim], model.dtype) / 2
         recalled = model._recall(model._new_memory(size, _random.make_key(0)))
         with explained(model, "transition"):
-            check_shape(model._prior(x, row, recalled), [size, dim], model, "transition")
+            check_shape(model._state_law(x, row, recalled), [size, dim], model, "transition")
         with explained(model, "emission"):
             law = model._emission(x, row, recalled)
             shape = shape_of(law, model, "emission")

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._compile import Compiled, put_row
+from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._modelling import _laws
 from ovsmc._modelling._dynamics import Dynamics, Memory
 from ovsmc._modelling._probe import Shapes
@@ -48,7 +48,7 @@ class Simulator:
     def _step(self, x: tf.Tensor | None, memory: Memory, inputs: tf.Tensor, key: tf.Tensor) -> Any:
         model, shapes = self._model, self._shapes
         row, recalled = inputs if shapes.input_dim else None, model._recall(memory)
-        prior = model._prior(x, row, recalled)
+        prior = model._state_law(x, row, recalled)
         x = _laws.draw(prior, [self._size, shapes.state_dim], model.dtype, _random.split(key, 0))
         emission = model._emission(x, row, recalled)
         shape = [self._size, *shapes.observation]

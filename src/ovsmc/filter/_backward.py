@@ -23,7 +23,7 @@ def backward_draw(
     """One Metropolis step from the indices `parents`, targeting weight × transition density."""
 
     def log_transition(index: tf.Tensor) -> tf.Tensor:
-        prior = model._prior(tf.gather(previous.particles, index), inputs, None)
+        prior = model._state_law(tf.gather(previous.particles, index), inputs, None)
         return _laws.log_density(prior, x)
 
     # Independent candidates: systematic ones would pair a particle with nearly its own ancestor.

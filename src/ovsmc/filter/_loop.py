@@ -16,8 +16,8 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._compile import Compiled, put_row
-from ovsmc._core._kernel import as_one_kernel
+from ovsmc._core._xla.compile import Compiled, put_row
+from ovsmc._core._xla.kernel import as_one_kernel
 from ovsmc.filter._step import Observation, Sampler
 
 # (state or None at the start of a record, observation, key) -> (state, record).

@@ -12,8 +12,8 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError
-from ovsmc._core._kernel import total
-from ovsmc.filter._sorted import count_up_to, cumulative_sum, search
+from ovsmc._core._xla.kernel import total
+from ovsmc._core._xla.sorted import count_up_to, cumulative_sum, search
 
 Scheme = Callable[[tf.Tensor, int, tf.Tensor], tf.Tensor]
 _BITS = {tf.int32: 30, tf.int64: 50}  # Of the weights' sum.

@@ -188,7 +188,7 @@ class _Predictor:
             model._new_memory(size, _random.split(key, 0)),
         )
         recalled, key = model._recall(memory), _random.split(key, 1)
-        prior = model._prior(x, observation.inputs, recalled)
+        prior = model._state_law(x, observation.inputs, recalled)
         propose = partial(self._wide.initial, y=observation.y)
         sampler = Sampler(model, self._wide, self._sampler.shapes, size, None)
         x, log_ratio = sampler._mutate(prior, propose, tf.constant(True), key)

@@ -124,7 +124,7 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True, learning: bool =
         x = tf.ones([size, shapes.state_dim], model.dtype) / 2
         for method, parents in (("initial", None), ("transition", x)):
             with explained(proposal, method), VariableWatcher() as watcher:
-                prior = model._prior(parents, inputs, recalled)
+                prior = model._state_law(parents, inputs, recalled)
                 law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), recalled)
                 check_shape(law, x.shape.as_list(), proposal, method)
                 if learning and law is not prior:  # A law reads its parameters when it is used.

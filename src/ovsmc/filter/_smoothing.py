@@ -15,15 +15,15 @@ import pandas as pd
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._compile import Compiled, put_row
 from ovsmc._core._errors import UsageError, check_count, warn
 from ovsmc._core._memory import check_memory
 from ovsmc._core._series import Series, as_series
+from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._dynamics import Memory
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead import guide
-from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.glance import looks_hopeless
 from ovsmc.filter._ahead.smoother import Smoother
 from ovsmc.filter._backward import backward_draw, require_markov
@@ -92,7 +92,7 @@ def smooth(
             draws[:, part] = states[:, :kept].swapaxes(0, 1)
         if (collapse := _collapse(variety, size, series)) is None:
             break
-    if isinstance(smoother, _BlindSmoother):
+    if isinstance(smoother, _ParticleSmoother):
         smoother.warn_of_collapse()
     if collapse:
         warn(collapse, RuntimeWarning)
@@ -128,7 +128,7 @@ def _smoothers(
     seed: int,
     method: str,
     proposal: Proposal | None = None,
-) -> Iterator[Smoother | _BlindSmoother]:
+) -> Iterator[Smoother | _ParticleSmoother]:
     """The forward pass, and perhaps another to try if its paths collapse.
 
     `sizes` counts the particles and the paths.
@@ -137,7 +137,7 @@ def _smoothers(
     def ahead() -> Smoother | None:
         try:
             return Smoother(model, series, shapes, sizes[1], seed)
-        except Unserved as reason:
+        except CannotLookAhead as reason:
             if method == "look-ahead":
                 raise guide.refusal(model, reason) from None
             return None
@@ -149,7 +149,7 @@ def _smoothers(
         return
     sampler = Sampler(model, proposal or Bootstrap(), shapes, sizes[0], systematic)
     attach(sampler, seed)
-    yield _BlindSmoother(sampler, series, sizes[1], seed)
+    yield _ParticleSmoother(sampler, series, sizes[1], seed)
     if later and (smoother := ahead()):
         yield smoother
 
@@ -167,7 +167,7 @@ def _collapse(variety: np.ndarray, size: int, series: Series) -> str | None:
     )
 
 
-class _BlindSmoother:
+class _ParticleSmoother:
     """Making one runs the forward pass."""
 
     exact = None

@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError
-from ovsmc._core._kernel import largest, total
+from ovsmc._core._xla.kernel import largest, total
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._component import accepts, call
@@ -81,7 +81,7 @@ class Sampler:
             parents, memory = descend(cloud, ancestors)
 
         recalled = model._recall(memory)
-        prior = model._prior(parents, inputs, recalled)
+        prior = model._state_law(parents, inputs, recalled)
         propose = partial(self.propose, parents=parents, observation=observation, recalled=recalled)
         x, log_ratio = self._mutate(prior, propose, observation.present, _random.split(key, 1))
 
@@ -131,9 +131,9 @@ class Sampler:
         shape, dtype = [self.size, self.shapes.state_dim], self.model.dtype
         noisy, still = _laws.with_noise(prior, _laws.is_steady(prior))
         proposed = propose(noisy)
-        blind = _laws.draw(prior, shape, dtype, key)
+        bootstrap = _laws.draw(prior, shape, dtype, key)
         if proposed is noisy:
-            return blind, _laws.log_finite(blind)
+            return bootstrap, _laws.log_finite(bootstrap)
         if is_singular(prior) and not is_singular(proposed):
             raise UsageError(
                 "The state is discrete, or confined to a surface, but "
@@ -142,7 +142,7 @@ class Sampler:
             )
         moving = None if still is None else tf.broadcast_to(~still, shape)
         x, log_proposal = _laws.draw_with_density(proposed, shape, dtype, key, moving)
-        x = tf.where(present if moving is None else present & moving, x, blind)
+        x = tf.where(present if moving is None else present & moving, x, bootstrap)
         log_prior = _laws.log_density(noisy, x, moving)
         if moving is not None or _laws.as_gaussian(prior) is None:  # They pass over a NaN state.
             log_prior = tf.where(_laws.log_finite(x) == 0, log_prior, math.nan)

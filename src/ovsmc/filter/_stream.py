@@ -128,8 +128,8 @@ def unexplained(
     """The error for an observation at which every weight is zero."""
     cause = None
     if sampler is not None:
-        row, blind = series.inputs[position], isinstance(sampler.proposal, Bootstrap)
-        cause = blame_transition(sampler.model, sampler.shapes, row, blind=blind)
+        row, bootstrap = series.inputs[position], isinstance(sampler.proposal, Bootstrap)
+        cause = blame_transition(sampler.model, sampler.shapes, row, bootstrap=bootstrap)
     advice = cause or "Check that value and the model's range, or mark it missing."
     value = np.array2string(series.values[position].squeeze(), threshold=6, precision=6)
     error = FilterError(

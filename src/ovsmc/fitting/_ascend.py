@@ -42,10 +42,10 @@ class Ascent:
         self,
         surface: Surface,
         spot: Spot,
-        reach: Callable[[np.ndarray], np.ndarray],
+        length_scale: Callable[[np.ndarray], np.ndarray],
         accept: Callable[[Spot], None],
     ) -> None:
-        self.surface, self.spot, self._reach, self._accept = surface, spot, reach, accept
+        self.surface, self.spot, self._reach, self._accept = surface, spot, length_scale, accept
         self.curvature = np.diag([self._bend_along(k) for k in range(len(spot.theta))])
 
     def climb(self, steps: int, tolerance: float, slope: np.ndarray | None = None) -> bool:
@@ -82,14 +82,14 @@ class Ascent:
 
     def leave_plateau(self) -> bool:
         """Near a bound the slope vanishes, even if the maximum lies far inside. Look there."""
-        reach, best = self._reach(self.spot.theta), self.spot
-        for k in np.flatnonzero(np.diag(self.curvature) < 0.5 / reach**2):
+        length_scale, best = self._reach(self.spot.theta), self.spot
+        for k in np.flatnonzero(np.diag(self.curvature) < 0.5 / length_scale**2):
             for sign in (1, -1):
                 there: Spot | None = self.spot
                 while there and there.value > self.spot.value - 2:
                     best = there if there.value > best.value + 0.01 else best
-                    theta = there.theta + sign * 2 * reach[k] * np.eye(len(reach))[k]
-                    if abs(theta[k] - self.spot.theta[k]) > 20 * reach[k]:
+                    theta = there.theta + sign * 2 * length_scale[k] * np.eye(len(length_scale))[k]
+                    if abs(theta[k] - self.spot.theta[k]) > 20 * length_scale[k]:
                         break
                     there = self.surface.at(theta, there)
         if best is self.spot:

@@ -21,12 +21,14 @@ def climb(problem: Problem, here: Evaluation) -> Evaluation:
     """Climb from `here`, with as many passes for each step as it has."""
     stride, radius, best, idle = 1.0, 1.0, here, 0
     for _ in range(_MAX_STEPS):
-        score, reach = here.score, problem.reach(here.theta)
-        outer = here.outer + np.diag(0.25 / reach**2)  # So that a run to a bound comes to rest.
+        score, length_scale = here.score, problem.length_scale(here.theta)
+        outer = here.outer + np.diag(
+            0.25 / length_scale**2
+        )  # So that a run to a bound comes to rest.
         full_slope = score @ solve(outer, score)
         if full_slope < 0.5 * np.sqrt(len(score)) or idle == _PATIENCE:
             break
-        step = bounded_step(outer / stride, score, radius * reach)
+        step = bounded_step(outer / stride, score, radius * length_scale)
         slope = score @ step
         taken = min(stride, 2 * slope / full_slope)  # What the trust region left of the stride.
 

@@ -73,7 +73,7 @@ class Problem(NamedTuple):
     # (theta, passes) -> an evaluation, or None where the filter fails.
     evaluate: Callable[[np.ndarray, int], Evaluation | None]
     # For each coordinate, the distance over which its constraint bends; infinite without one.
-    reach: Callable[[np.ndarray], np.ndarray]
+    length_scale: Callable[[np.ndarray], np.ndarray]
     # Called with each point that the search moves to.
     accept: Callable[[Evaluation], None]
 

@@ -10,8 +10,9 @@ from ovsmc._core._errors import UsageError
 from ovsmc._modelling._audit import audit, lacks_noise
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead import guide
-from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.terms import Terms
 from ovsmc.filter._backward import require_markov
 from ovsmc.fitting._records import Records
@@ -20,7 +21,6 @@ from ovsmc.fitting._scorer import Scorer
 from ovsmc.fitting._search import Search
 from ovsmc.fitting._search_ahead import AheadSearch
 from ovsmc.fitting._trail import Trail
-from ovsmc.learners._space import Space
 
 MAX_PARAMETERS = 200
 
@@ -34,7 +34,7 @@ class Fitter:
         guide.check_method(method)
         require_markov(model, "fit", "Use OVSMC.")
         self.model, self.shapes, self.size, self.method = model, shapes, size, method
-        self.space = Space(model)
+        self.space = ParameterVector(model)
         if not self.space.size:
             raise UsageError(f"{type(model).__name__} has no trainable parameter to fit.")
         if self.space.size > MAX_PARAMETERS:
@@ -60,7 +60,7 @@ class Fitter:
                 return AheadSearch(
                     self._terms, Trail(self.model, self.shapes, records, seed, bar), self.size
                 ).run()
-            except Unserved as reason:
+            except CannotLookAhead as reason:
                 if self.method == "look-ahead":
                     raise guide.refusal(self.model, reason) from None
                 self.space.write(start)
@@ -68,7 +68,7 @@ class Fitter:
         trail = Trail(self.model, self.shapes, records, seed, bar)
         return Search(self._scorer, trail, self.size).run()
 
-    def _require_density(self, inputs: np.ndarray, reason: Unserved) -> None:
+    def _require_density(self, inputs: np.ndarray, reason: CannotLookAhead) -> None:
         if lacks_noise(self.model, self.shapes, inputs):
             raise UsageError(
                 f"{type(self.model).__name__} moves a coordinate without noise, so fit must look "

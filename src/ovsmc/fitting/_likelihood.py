@@ -15,17 +15,17 @@ from ovsmc._core._series import as_series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._parameter import check_names
 from ovsmc.filter._ahead import guide
-from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.sweep import Sweep, Walker
 from ovsmc.filter._ahead.terms import Terms, as_rows
-from ovsmc.filter._blind import BlindFilter
+from ovsmc.filter._bootstrap import BootstrapFilter
 from ovsmc.filter._health import RoundingWatch
 from ovsmc.filter._setup import check_kinds, examine
 
-_BLIND_PARTICLES, _AHEAD_PARTICLES = 1000, 256
+_BOOTSTRAP_PARTICLES, _AHEAD_PARTICLES = 1000, 256
 
-# A blind filter reads the model's own variables, so they hold a call's values while it runs.
+# A bootstrap filter reads the model's own variables, so they hold a call's values while it runs.
 _borrowing = threading.RLock()
 
 
@@ -61,17 +61,17 @@ class Likelihood:
         guide.check_method(method)
         size = None if num_particles is None else check_count("num_particles", num_particles)
         self._records = [as_series(y, inputs, model.dtype.as_numpy_dtype)]
-        shapes = examine(model, self._records[0], size or _BLIND_PARTICLES, needs="draws")
+        shapes = examine(model, self._records[0], size or _BOOTSTRAP_PARTICLES, needs="draws")
         self._model, self._parameters, self._lock = model, model._parameters(), threading.Lock()
         self._size = size or _AHEAD_PARTICLES
-        self._blind = BlindFilter(model, shapes, size or _BLIND_PARTICLES, "likelihood")
+        self._bootstrap = BootstrapFilter(model, shapes, size or _BOOTSTRAP_PARTICLES, "likelihood")
         self.method = "particles"
         if method != "particles":
             try:
                 terms = Terms(model, shapes, self._records[0].inputs)
                 self._density = Density(terms, as_rows(self._records))
                 self.method = self._choose(method)
-            except Unserved as reason:
+            except CannotLookAhead as reason:
                 if method == "look-ahead":
                     raise guide.refusal(model, reason) from None
 
@@ -88,14 +88,14 @@ class Likelihood:
             # Unrounded, so that an optimizer's tiny differences survive in a float32 model.
             free.append((parameter._free, parameter._constraint.inverse(np.array(value, float))))
         if self.method == "look-ahead":
-            with self._lock, suppress(Unserved):
+            with self._lock, suppress(CannotLookAhead):
                 return self._ahead(free, seed)
         with _borrowing:
             before = [variable.numpy() for variable, _ in free]
             try:
                 for variable, value in free:
                     variable.assign(np.asarray(value, variable.dtype.as_numpy_dtype))
-                return self._blind(self._records, seed, watch=True)
+                return self._bootstrap(self._records, seed, watch=True)
             finally:
                 for (variable, _), value in zip(free, before, strict=True):
                     variable.assign(value)
@@ -110,15 +110,15 @@ class Likelihood:
         if (shape := guide.shape_of(density, self._start)) == "other":
             # Every call would have to search for other modes, which is not worth a small noise.
             with _borrowing, np.errstate(invalid="ignore"):
-                blind = guide.blind_runs(self._blind, self._records, 0)
-                if method == "auto" and blind.std(ddof=1) < 1:
+                bootstrap = guide.bootstrap_runs(self._bootstrap, self._records, 0)
+                if method == "auto" and bootstrap.std(ddof=1) < 1:
                     return "particles"
             self._start = guide.sole_mode(density, self._start)
         if shape != "normal":
             walker = Walker(density, density.centred(self._start))
             pilot = guide.run(walker, max(self._size, 256), [0], mirrored=True, keep=False)
             if shape == "other":
-                guide.compare(pilot.terms.sum(), pilot.error, blind)
+                guide.compare(pilot.terms.sum(), pilot.error, bootstrap)
         states = density.terms.natural(self._start.mean.state)
         RoundingWatch(self._model, density.terms.shapes).see(self._records[0], 0, states)
         return "look-ahead"

@@ -30,14 +30,14 @@ class Peak:
 
 
 def informative(
-    signal: np.ndarray, total: np.ndarray, reach: np.ndarray
+    signal: np.ndarray, total: np.ndarray, length_scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A basis of unit information, and each coordinate's least variance from what it omits.
 
     `signal` is the information, and `total` is that plus the noise in measuring it.
     """
-    # Counting a constraint's reach as noise sets aside a parameter that has run to its bound.
-    total = total + np.diag(4 / reach**2)
+    # Counting a constraint's length scale as noise sets aside a parameter that is at its bound.
+    total = total + np.diag(4 / length_scale**2)
     scale = np.sqrt(np.where(np.diag(total) > 0, np.diag(total), 1))
     root = np.linalg.cholesky(total / np.outer(scale, scale) + 1e-8 * np.eye(len(scale)))
     whitener = np.linalg.inv(root) / scale
@@ -49,7 +49,7 @@ def informative(
 
 def flat_towards_bounds(
     fall: Callable[[np.ndarray], float],
-    reach: np.ndarray,
+    length_scale: np.ndarray,
     covariance: np.ndarray,
     least_fall: float,
     loosest: float,
@@ -58,11 +58,11 @@ def flat_towards_bounds(
 
     A maximum on the boundary leaves the search somewhere short of it, where the curvature alone
     looks like that of an interior one. `fall` is what a step from the estimate loses. A standard
-    error of more than `loosest` reaches is flat without a look.
+    error of more than `loosest` length scales is flat without a look.
     """
-    looseness = np.sqrt(np.diag(covariance)) / reach
+    looseness = np.sqrt(np.diag(covariance)) / length_scale
     flat = looseness > loosest
     for k in np.flatnonzero((looseness > 0.2) & ~flat):
-        step = 1.5 * reach[k] * covariance[k] / covariance[k, k]
+        step = 1.5 * length_scale[k] * covariance[k] / covariance[k, k]
         flat[k] = any(fall(sign * step) < least_fall for sign in (-1, 1))
     return flat

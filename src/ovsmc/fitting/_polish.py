@@ -28,7 +28,7 @@ def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
     """Polish from `here`, which has four passes or more, with about `budget` passes."""
     passes, rough = here.passes, True
     for remaining in reversed(range(_ROUNDS)):
-        basis, hidden = informative(here.signal, here.outer, problem.reach(here.theta))
+        basis, hidden = informative(here.signal, here.outer, problem.length_scale(here.theta))
         allowed = 0 if rough else budget // 2
         basis, concave = _whiten(problem, here, basis, allowed)
         noise = float(np.trace(basis.T @ here.score_noise @ basis))
@@ -52,7 +52,7 @@ def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
         np.where(np.diag(here.outer) > 0, np.diag(here.signal), np.nan),
         basis @ basis.T,
         hidden,
-        flat_towards_bounds(fall, problem.reach(here.theta), basis @ basis.T, 0.8, 1),
+        flat_towards_bounds(fall, problem.length_scale(here.theta), basis @ basis.T, 0.8, 1),
         concave,
         settled,
         shortfall=noise / 2 / used,
@@ -65,7 +65,7 @@ def _whiten(
     problem: Problem, here: Evaluation, basis: np.ndarray, budget: int
 ) -> tuple[np.ndarray, bool]:
     """Rescale the basis so that the Hessian is minus the identity, and say if it is concave."""
-    rank, reach = basis.shape[1], problem.reach(here.theta)
+    rank, length_scale = basis.shape[1], problem.length_scale(here.theta)
     # Along the noise's own axes, the passes go where they are needed.
     variances, axes = np.linalg.eigh(basis.T @ here.score_noise @ basis)
     basis, variances = basis @ axes, np.maximum(variances, 1e-6)
@@ -75,7 +75,7 @@ def _whiten(
         passes = int(np.clip(np.ceil(2 * need), 1, max(budget / 2 * need / needs.sum(), 1)))
         # Wide enough to beat the noise, and no wider: the likelihood is not quadratic.
         width = np.clip(np.sqrt(need / passes), 0.5, 2.5)
-        width /= max(1, 2 * width * np.max(np.abs(direction) / reach))
+        width /= max(1, 2 * width * np.max(np.abs(direction) / length_scale))
         below, above = (
             _evaluate(problem, here.theta + sign * width * direction, passes) for sign in (-1, 1)
         )
@@ -97,7 +97,7 @@ def _newton(
     for _ in range(12):
         step = basis.T @ here.score
         step = basis @ step * min(1, 3 / max(float(np.linalg.norm(step)), 1e-9))
-        step /= max(1, np.max(np.abs(step) / problem.reach(theta)))
+        step /= max(1, np.max(np.abs(step) / problem.length_scale(theta)))
         used += here.passes
         theta = theta + step * here.passes / used
         if used > passes:

@@ -16,9 +16,9 @@ from ovsmc._core._errors import OvsmcError
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._bounds import parameter_bounds
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.fitting._estimate import Estimate
 from ovsmc.fitting._records import Records
-from ovsmc.learners._space import Space
 from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
@@ -178,7 +178,7 @@ def make_fit(
     `covariance` and `weak` are by free coordinate. `trouble` is what went wrong, if anything did.
     Without a `history`, a filter with this `seed` runs when one is asked for.
     """
-    space = Space(model)
+    space = ParameterVector(model)
     if covariance is None or trouble:
         covariance = np.full((space.size, space.size), np.nan)
     errors = space.standard_errors(covariance, weak or [None] * space.size)
@@ -210,7 +210,7 @@ def make_fit(
 
 
 def _natural_covariance(
-    space: Space, covariance: np.ndarray, errors: dict[str, Any], bounds: Bounds
+    space: ParameterVector, covariance: np.ndarray, errors: dict[str, Any], bounds: Bounds
 ) -> pd.DataFrame:
     """The delta method. It leaves out what cannot move, such as the zeros of a triangle."""
     slopes = space.slopes()

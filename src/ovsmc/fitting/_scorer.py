@@ -7,11 +7,11 @@ import tensorflow as tf
 
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._records import Records
 from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._online import RML
-from ovsmc.learners._space import Space
 from ovsmc.proposals import ResidualMLP
 from ovsmc.results._history import History
 
@@ -29,7 +29,7 @@ class Scorer(RML):
         super().__init__(
             model, _QuietResidualMLP(), num_particles=size, resampling="systematic", seed=0
         )
-        self.space, self.loop = Space(model), self._build(shapes)
+        self.space, self.loop = ParameterVector(model), self._build(shapes)
         self.failure = 0  # Where the last failed pass stopped.
         self._last = np.empty(0)
 

@@ -1,4 +1,4 @@
-"""One fit with blind particles: climb, add particles if need be, polish, judge."""
+"""One fit with bootstrap particles: climb, add particles if need be, polish, judge."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Search:
         self._scorers, self._trail, self._fixed = scorers, trail, size is not None
         self._records, self._problem = (
             trail.records,
-            Problem(self._try, trail.space.reach, self._accept),
+            Problem(self._try, trail.space.length_scale, self._accept),
         )
         self._use(size or DEFAULT_PARTICLES)
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ovsmc.filter._ahead import guide
 from ovsmc.filter._ahead.chain import Chain
-from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.sweep import Sweep, Walker
 from ovsmc.filter._ahead.terms import GROUP, Terms, as_rows
-from ovsmc.filter._blind import BlindFilter
+from ovsmc.filter._bootstrap import BootstrapFilter
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._ascend import Ascent, Edge, Spot
 from ovsmc.fitting._evaluation import Evaluation
@@ -29,7 +29,7 @@ _MOST_PATHS, _MOST_PASSES, _SURELY_ENOUGH = 1024, 32, 1024
 
 
 class AheadSearch:
-    """`run` raises `Unserved` as soon as it finds that the model needs blind particles."""
+    """`run` raises `CannotLookAhead` as soon as it finds that the model needs particles."""
 
     def __init__(self, terms: Terms, trail: Trail, size: int | None) -> None:
         self._terms, self._trail, self._passes = terms, trail, count()
@@ -46,7 +46,7 @@ class AheadSearch:
             exact = self._shape() == "normal"
             peak = self._peak(*self._ascent.measure()[1:], 0.0) if exact else self._correct()
         except Edge:
-            raise Unserved(
+            raise CannotLookAhead(
                 "the search came to values at which the path's density has no smooth peak"
             ) from None
         trail, check = self._trail, peak.check
@@ -55,10 +55,14 @@ class AheadSearch:
         )
         if not exact and self._shape() == "other":
             if trouble or verdict.search_trouble(peak):
-                raise Unserved("the search does not settle, as when the states have several modes")
-            blind = BlindFilter(trail.model, self._terms.shapes, guide.BLIND_PARTICLES, "check")
+                raise CannotLookAhead(
+                    "the search does not settle, as when the states have several modes"
+                )
+            bootstrap = BootstrapFilter(
+                trail.model, self._terms.shapes, guide.BOOTSTRAP_PARTICLES, "check"
+            )
             trail.space.write(check.theta)
-            runs = guide.blind_runs(blind, trail.records.parts, trail.seed)
+            runs = guide.bootstrap_runs(bootstrap, trail.records.parts, trail.seed)
             guide.compare(check.log_likelihood, check.log_likelihood_error, runs)
         states = self._terms.natural(self._chain().mean.state)
         return trail.result("look-ahead", check, peak, trouble, states)
@@ -80,7 +84,7 @@ class AheadSearch:
         whole = len(head.rows) == len(self._density.rows)
         chain = (whole and self._density.mode(best.mean)) or guide.first_mode(self._density)
         self._visit(spot := self._on(self._laplace, theta, chain))
-        return Ascent(self._laplace, spot, self._trail.space.reach, self._visit)
+        return Ascent(self._laplace, spot, self._trail.space.length_scale, self._visit)
 
     def _climb_laplace(self) -> None:
         ascent, slope = self._ascent, None
@@ -111,8 +115,8 @@ class AheadSearch:
             ascent.climb(10, 20 * _TOLERANCE)
             if remaining and not ascent.spot.trusted:
                 continue
-            reach = self._trail.space.reach(ascent.spot.theta)
-            basis = informative(ascent.curvature, ascent.curvature, reach)[0]
+            length_scale = self._trail.space.length_scale(ascent.spot.theta)
+            basis = informative(ascent.curvature, ascent.curvature, length_scale)[0]
             shortfall = surface.shortfall(ascent.spot, basis)
             if remaining and shortfall > _SHORTFALL and self._paths < _MOST_PATHS:
                 wanted = 2 * shortfall / _SHORTFALL * self._paths
@@ -127,7 +131,7 @@ class AheadSearch:
 
     def _peak(self, hessian: np.ndarray, gain: float, shortfall: float) -> Peak:
         spot, curvature = self._ascent.spot, self._ascent.curvature
-        reach = self._trail.space.reach(spot.theta)
+        length_scale = self._trail.space.length_scale(spot.theta)
         check, top = self._check(), self._on(self._laplace, spot.theta, spot.anchor)
 
         def fall(step: np.ndarray) -> float:
@@ -136,13 +140,13 @@ class AheadSearch:
 
         # A ridge along which parameters make up for each other can show a little curvature. If
         # that is real, the likelihood falls by about half a nat at one standard error.
-        scale = np.sqrt(np.diag(curvature) + 4 / reach**2)
+        scale = np.sqrt(np.diag(curvature) + 4 / length_scale**2)
         values, axes = np.linalg.eigh(hessian / np.outer(scale, scale))
         signal, total = hessian, curvature
         for value, axis in zip(values, axes.T, strict=True):
             if -1e-3 < value < 1e-2:
                 step = axis / scale / np.sqrt(max(value, 1e-12))
-                far = value <= 0 or (np.abs(step) > 3 * reach).any()
+                far = value <= 0 or (np.abs(step) > 3 * length_scale).any()
                 if far or not 0.05 < (fall(step) + fall(-step)) / 2 < 50:
                     ridge = np.outer(axis * scale, axis * scale)
                     signal, total = signal - value * ridge, total + 1e-2 * ridge
@@ -150,14 +154,14 @@ class AheadSearch:
         up = axes[:, 0] / scale / np.sqrt(max(-values[0], 1e-12))
         strides = (sign / 2**k for k in range(3) for sign in (1, -1))
         saddle = values[0] < -0.03 and any(fall(stride * up) < -0.01 for stride in strides)
-        basis, hidden = informative(signal, total, reach)
+        basis, hidden = informative(signal, total, length_scale)
         own, covariance = np.diag(hessian), basis @ basis.T
         return Peak(
             check,
-            np.where(np.abs(own) * reach**2 > 1e-9, own, np.nan),
+            np.where(np.abs(own) * length_scale**2 > 1e-9, own, np.nan),
             covariance,
             hidden,
-            flat_towards_bounds(fall, reach, covariance, 0.1, 2),
+            flat_towards_bounds(fall, length_scale, covariance, 0.1, 2),
             concave=not saddle,
             settled=gain < 0.02,
             shortfall=shortfall,
@@ -195,7 +199,9 @@ class AheadSearch:
         seed = [self._trail.seed, next(self._passes), *b"fit"]
         try:
             return guide.run(walker, size, seed, mirrored=True, keep=keep)
-        except Unserved:  # Few particles may collapse by chance, at one hard step among thousands.
+        except (
+            CannotLookAhead
+        ):  # Few particles may collapse by chance, at one hard step among thousands.
             if size >= _SURELY_ENOUGH:
                 raise
         self._size = max(self._size, min(4 * size, _SURELY_ENOUGH))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ovsmc.filter._ahead.chain import Chain, apply_to_clouds, earlier
-from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.sweep import Sweep, Walker
 from ovsmc.filter._ahead.terms import Terms
@@ -34,7 +34,7 @@ class Laplace:
         hold(self.density.terms, theta)
         try:
             chain = self.density.mode(start.anchor.mean, effort=60)
-        except Unserved:  # Such as a matrix that wild values make singular.
+        except CannotLookAhead:  # Such as a matrix that wild values make singular.
             return None
         return self.spot(theta, chain) if chain else None
 
@@ -74,7 +74,7 @@ class Corrected(Laplace):
         self._level, self._base = sweep.terms.sum(), np.zeros(count)
         self._base = self._log_ratios(chain)
         if not np.isfinite(self._base).all():
-            raise Unserved("its paths leave the states that the model allows")
+            raise CannotLookAhead("its paths leave the states that the model allows")
 
     def spot(self, theta: np.ndarray, chain: Chain) -> Spot | None:
         if (spot := super().spot(theta, chain)) is None or self._share < _USABLE:

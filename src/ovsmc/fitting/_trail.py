@@ -12,6 +12,7 @@ from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._component import warn_of_broken_constraints
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._health import RoundingWatch
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._evaluation import Evaluation
@@ -19,7 +20,6 @@ from ovsmc.fitting._peak import Peak
 from ovsmc.fitting._records import Records
 from ovsmc.fitting._result import Fit, make_fit
 from ovsmc.learners._scan import scan
-from ovsmc.learners._space import Space
 from ovsmc.results._history import History
 
 _SCAN_STEPS = 300
@@ -33,7 +33,7 @@ class Trail:
     ) -> None:
         self.shapes = shapes
         self.model, self.records, self.seed, self.bar = model, records, seed, bar
-        self.space, self.head = Space(model), records.head(_SCAN_STEPS)
+        self.space, self.head = ParameterVector(model), records.head(_SCAN_STEPS)
         self._trace: list[dict[str, float]] = []
 
     def scan(self, value: Callable[[np.ndarray], float]) -> np.ndarray:
@@ -62,7 +62,7 @@ class Trail:
         watch = RoundingWatch(self.model, self.shapes)
         for record, part in zip(self.records.parts, self.records.split(states), strict=True):
             watch.see(record, 0, part)
-        weak = verdict.weak_coordinates(peak, self.space.reach(check.theta)) if peak else []
+        weak = verdict.weak_coordinates(peak, self.space.length_scale(check.theta)) if peak else []
         trouble = trouble or (verdict.search_trouble(peak) if peak else None)
         if trouble or any(weak):
             trouble = verdict.data_trouble(self.records.values) or trouble

@@ -22,15 +22,15 @@ def strain(here: Evaluation) -> float:
     return float(max(here.spread.max(), diffuse / 0.1))
 
 
-def weak_coordinates(peak: Peak, reach: np.ndarray) -> list[str | None]:
+def weak_coordinates(peak: Peak, length_scale: np.ndarray) -> list[str | None]:
     """For each free coordinate, why it deserves no standard error, if so."""
     variance = np.diag(peak.covariance)
-    alone = peak.information * np.where(np.isfinite(reach), reach, 0) ** 2
+    alone = peak.information * np.where(np.isfinite(length_scale), length_scale, 0) ** 2
     return [
-        (BOUNDARY if np.isfinite(reach[k]) and alone[k] < 1 else UNIDENTIFIED)
+        (BOUNDARY if np.isfinite(length_scale[k]) and alone[k] < 1 else UNIDENTIFIED)
         if peak.hidden_variance[k] > variance[k]
         else (BOUNDARY if peak.flat[k] else None)
-        for k in range(len(reach))
+        for k in range(len(length_scale))
     ]
 
 

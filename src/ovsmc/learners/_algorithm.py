@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from ovsmc._core import _random
+from ovsmc._core._gradients import gradients, pack, watching
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Cloud, Observation, Sampler, Step
-from ovsmc.learners._ascent import Ascent, gradients, pack, watching
+from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._scores import OneStepScore
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import UsageError
+from ovsmc._core._gradients import pack, unpack
 from ovsmc._modelling._component import constrained
 
 # A gradient this many times the recent root mean square is scaled down to a few times it. Left
@@ -116,37 +117,6 @@ def check_optimizer(name: str, optimizer: Any) -> Any:
             f"not {optimizer!r}."
         )
     return optimizer
-
-
-def watching(variables: Sequence[tf.Variable]) -> tf.GradientTape:
-    """A tape for `with`, which records what depends on these variables and nothing else."""
-    tape = tf.GradientTape(watch_accessed_variables=False)
-    with tape:
-        tape.watch(list(variables))
-    return tape
-
-
-def gradients(
-    tape: tf.GradientTape, target: tf.Tensor, variables: Sequence[Any]
-) -> list[tf.Tensor]:
-    """Dense gradients, with zeros for the variables that the target does not use."""
-    found = tape.gradient(target, list(variables))
-    return [
-        tf.zeros(v.shape, v.dtype) if g is None else tf.convert_to_tensor(g)
-        for g, v in zip(found, variables, strict=True)
-    ]
-
-
-def pack(tensors: Sequence[Any], dtype: tf.DType) -> tf.Tensor:
-    """Join tensors into one vector."""
-    parts = [tf.reshape(tf.cast(tensor, dtype), [-1]) for tensor in tensors]
-    return tf.concat(parts, axis=0) if parts else tf.zeros([0], dtype)
-
-
-def unpack(vector: tf.Tensor, like: Sequence[Any]) -> list[tf.Tensor]:
-    """The inverse of `pack`."""
-    parts = tf.split(vector, [tensor.shape.num_elements() for tensor in like])
-    return [tf.cast(tf.reshape(p, t.shape), t.dtype) for p, t in zip(parts, like, strict=True)]
 
 
 def _slot_names(optimizer: Any) -> list[str]:

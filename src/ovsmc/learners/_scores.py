@@ -14,11 +14,11 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError
+from ovsmc._core._gradients import gradients, pack, watching
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._backward import backward_draw, require_markov
 from ovsmc.filter._step import Cloud, Observation, Sampler, Step, weighted_mean
-from ovsmc.learners._ascent import gradients, pack, watching
 
 MAX_SCORE_VALUES = 10**7  # Particles × parameters; a step then takes about a tenth of a second.
 
@@ -135,7 +135,7 @@ def _log_joint(
 ) -> tf.Tensor:
     """log(m·g), with log m averaged over the sets of parents. With none, m is the initial law."""
     y, observed, inputs = observation
-    priors = [_laws.log_density(model._prior(p, inputs, None), x) for p in parents or [None]]
+    priors = [_laws.log_density(model._state_law(p, inputs, None), x) for p in parents or [None]]
     log_emission = _laws.log_density(model._emission(x, inputs, None), y[None], observed)
     return sum(priors[1:], priors[0]) / len(priors) + log_emission
 

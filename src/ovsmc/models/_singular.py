@@ -52,7 +52,7 @@ class Singular(Constraint):
         sizes = np.linalg.norm(wanted, axis=0)
         return bool((np.abs(_triangle(natural) - wanted) <= 1e-4 * sizes).all())
 
-    def reach(self, free: np.ndarray) -> np.ndarray:
+    def length_scale(self, free: np.ndarray) -> np.ndarray:
         return np.where(np.arange(len(free)) < len(self._noisy), 1, np.inf)
 
     def signature(self, free: tf.Variable) -> str:

@@ -17,12 +17,16 @@ from ovsmc.proposals._base import Proposal
 class LocallyOptimal(Proposal):
     """One Kalman update of the transition. It works for `LinearGaussian` alone."""
 
-    _blind = False
+    _bootstrap = False
 
     def initial(self, prior: Law, y: tf.Tensor, observed: tf.Tensor | None = None) -> Law:
         gaussian = as_gaussian(prior)
         # A subclass's law may not be normal, or have a scale for each particle.
-        if self._blind or gaussian is None or gaussian.scale.shape.rank > 1 + gaussian.correlated:
+        if (
+            self._bootstrap
+            or gaussian is None
+            or gaussian.scale.shape.rank > 1 + gaussian.correlated
+        ):
             return prior
         _, B, _, Sv = self._model._matrices()
         seen = tf.ones_like(y, tf.float64) if observed is None else tf.cast(observed, tf.float64)
@@ -64,8 +68,8 @@ class LocallyOptimal(Proposal):
                 "LocallyOptimal needs noise in every coordinate of the state. Leave the proposal "
                 "out: smooth and Likelihood are then exact."
             )
-        self._blind = "emission" in model._departures()
-        if self._blind:
+        self._bootstrap = "emission" in model._departures()
+        if self._bootstrap:
             warn(
                 f"{type(model).__name__} overrides the emission that LocallyOptimal knows, so "
                 "particles move by the transition. ResidualMLP learns a proposal for any model."

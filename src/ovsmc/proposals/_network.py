@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._kernel import stored
+from ovsmc._core._xla.kernel import stored
 from ovsmc._modelling._component import Component
 
 

@@ -22,7 +22,7 @@ from ovsmc._modelling._structure import Law, tfd, unwrap
 _DRAWS = 256
 
 
-class Unserved(Exception):
+class CannotLookAhead(Exception):
     """Looking ahead cannot serve this model and these data. The text says why."""
 
 
@@ -71,13 +71,13 @@ def survey(model: StateSpaceModel, dim: int, inputs: np.ndarray) -> tuple[Coordi
     `inputs` holds the first row and a late one.
     """
     rows = [tf.constant(row, model.dtype) if len(row) else None for row in inputs]
-    first = model._prior(None, rows[0], None)
+    first = model._state_law(None, rows[0], None)
     above, below = _range(first, dim, model)
     draws = _laws.draw(first, [_DRAWS, dim], model.dtype, _random.make_key(0)).numpy()
     centre = _laws.centre(first)
     typical = np.broadcast_to(np.nan if centre is None else np.ravel(centre), dim)
     typical = np.where(np.isfinite(typical), typical, np.median(draws, axis=0))
-    later = model._prior(tf.constant(np.tile(typical, (_DRAWS, 1)), model.dtype), rows[1], None)
+    later = model._state_law(tf.constant(np.tile(typical, (_DRAWS, 1)), model.dtype), rows[1], None)
     then_above, then_below = _range(later, dim, model)
     positive = (np.fmin(above, then_above) == 1) & (typical > 0)
     coordinates = Coordinates(positive, positive & (np.fmin(below, then_below) == 1))
@@ -102,7 +102,9 @@ def _range(law: Law, dim: int, model: StateSpaceModel) -> np.ndarray:
         # A density of counts also has values between them, so a user's own law shows by its ties.
         ties = [np.unique(c[np.isfinite(c)], return_counts=True)[1] for c in table.T[noisy]]
         if is_singular(part) or any((counts > 4).any() for counts in ties):
-            raise Unserved("the state is discrete, or its law has mass on a point or a surface")
+            raise CannotLookAhead(
+                "the state is discrete, or its law has mass on a point or a surface"
+            )
         limits = np.zeros((2, width))
         for side, values in enumerate([(-1e-3, -1.0), (1.001, 2.0)]):
             for i in np.flatnonzero((table > 0).all(axis=0)):

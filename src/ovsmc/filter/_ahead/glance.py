@@ -36,12 +36,12 @@ def _profiles(model: StateSpaceModel, series: Series, dim: int) -> list[tf.Tenso
     def inputs(step: int) -> tf.Tensor | None:
         return tensor(series.inputs[step]) if series.inputs.shape[1] else None
 
-    first = model._prior(None, inputs(0), None)
+    first = model._state_law(None, inputs(0), None)
     if (centre := _laws.centre(first)) is None or not np.isfinite(centre).all():
         centre = _laws.draw(first, [1, dim], model.dtype, _random.make_key(0))
     lines = (np.eye(dim)[:, None] * _LINE[:, None]).reshape(-1, dim)
     x = tensor(np.ravel(centre) + lines)
-    transition = model._prior(tensor(np.ravel(centre) + 0 * lines), inputs(-1), None)
+    transition = model._state_law(tensor(np.ravel(centre) + 0 * lines), inputs(-1), None)
     profiles = [] if _laws.as_gaussian(transition) else [_laws.log_density(transition, x)]
 
     rows = series.values.reshape(len(series.values), -1)

@@ -2,7 +2,7 @@
 
 A chain around one of two modes can have even weights and still miss half the mass. So the weights
 are trusted alone only where every term is concave, which leaves room for one mode. Otherwise other
-modes are searched for, and a blind filter must not find more likelihood.
+modes are searched for, and a bootstrap filter must not find more likelihood.
 """
 
 from __future__ import annotations
@@ -15,15 +15,15 @@ import numpy as np
 from ovsmc._core._errors import UsageError
 from ovsmc._core._series import Series
 from ovsmc.filter._ahead.chain import Chain, Expansion, earlier
-from ovsmc.filter._ahead.coordinates import Unserved
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.sweep import Sweep, Walker
-from ovsmc.filter._blind import BlindFilter
+from ovsmc.filter._bootstrap import BootstrapFilter
 
 Shape = Literal["normal", "concave", "other"]
 
 METHODS = ("auto", "look-ahead", "particles")
-BLIND_PARTICLES = 2000
+BOOTSTRAP_PARTICLES = 2000
 _NEGLIGIBLE = 7.0  # A mode that is this many nats lower has no weight.
 _MODES = "the states have several modes, and it would see only one"
 
@@ -33,7 +33,7 @@ def check_method(method: object) -> None:
         raise UsageError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
 
 
-def refusal(model: object, reason: Unserved) -> UsageError:
+def refusal(model: object, reason: CannotLookAhead) -> UsageError:
     name = type(model).__name__
     return UsageError(f"Looking ahead cannot serve {name} here: {reason}. Use method='particles'.")
 
@@ -45,7 +45,9 @@ def first_mode(density: Density) -> Chain:
         point = density.point_at(start)
         if (chain := density.mode(point)) is not None:
             return chain
-    raise Unserved("the density of the path has no smooth peak that Newton's method can find")
+    raise CannotLookAhead(
+        "the density of the path has no smooth peak that Newton's method can find"
+    )
 
 
 @np.errstate(all="ignore")
@@ -106,11 +108,11 @@ def sole_mode(density: Density, chain: Chain) -> Chain:
         gains = np.bincount(stretch, heights[0] - heights[1])
         real = np.bincount(stretch, apart >= 0.5) > 0
         if (real & (np.abs(gains) < _NEGLIGIBLE)).any():
-            raise Unserved(_MODES)
+            raise CannotLookAhead(_MODES)
         if (better := (real & (gains > 0))[stretch]).any():
             chain = density.mode(chain.mean.towards(rival.mean, better[:, None])) or chain
             starts = list(_far_starts(density, chain))
-    raise Unserved(_MODES)
+    raise CannotLookAhead(_MODES)
 
 
 def _far_starts(density: Density, chain: Chain) -> Iterator[np.ndarray]:
@@ -128,21 +130,21 @@ def run(walker: Walker, size: int, seed: Sequence[int], *, mirrored: bool, keep:
     """A sweep whose weights are even enough to be trusted."""
     sweep = Sweep(walker, size, seed, mirrored=mirrored, keep=keep)
     if sweep.least * sweep.size < 3 or sweep.unevenness > 10 + len(sweep.terms):
-        raise Unserved(
+        raise CannotLookAhead(
             "the states are so far from normal that its weights collapse, most of all at "
             f"position {sweep.worst}"
         )
     return sweep
 
 
-def blind_runs(blind: BlindFilter, records: Sequence[Series], seed: int) -> np.ndarray:
+def bootstrap_runs(bootstrap: BootstrapFilter, records: Sequence[Series], seed: int) -> np.ndarray:
     runs = int(np.clip(20_000 // sum(len(record.values) for record in records), 4, 16))
-    return np.array([blind(records, seed + run) for run in range(runs)])
+    return np.array([bootstrap(records, seed + run) for run in range(runs)])
 
 
-def compare(log_likelihood: float, error: float, blind: np.ndarray) -> None:
-    """A blind filter's estimates can be far too low, but hardly too high."""
-    if np.isfinite(blind).all():
-        noise = np.hypot(blind.std(ddof=1) / np.sqrt(len(blind)), error)
-        if blind.mean() > log_likelihood + 0.05 + 4 * noise:
-            raise Unserved(f"{_MODES}: a blind filter finds more likelihood")
+def compare(log_likelihood: float, error: float, bootstrap: np.ndarray) -> None:
+    """A bootstrap filter's estimates can be far too low, but hardly too high."""
+    if np.isfinite(bootstrap).all():
+        noise = np.hypot(bootstrap.std(ddof=1) / np.sqrt(len(bootstrap)), error)
+        if bootstrap.mean() > log_likelihood + 0.05 + 4 * noise:
+            raise CannotLookAhead(f"{_MODES}: a bootstrap filter finds more likelihood")

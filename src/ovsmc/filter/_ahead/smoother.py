@@ -15,12 +15,12 @@ from ovsmc.filter._ahead import guide
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.sweep import Walker
 from ovsmc.filter._ahead.terms import Terms, as_rows
-from ovsmc.filter._blind import BlindFilter
+from ovsmc.filter._bootstrap import BootstrapFilter
 from ovsmc.filter._step import Cloud
 
 
 class Smoother:
-    """Making one runs the forward pass, or raises `Unserved`.
+    """Making one runs the forward pass, or raises `CannotLookAhead`.
 
     Attributes:
         exact: The states' mean and standard deviation, if their law is normal.
@@ -38,8 +38,8 @@ class Smoother:
             chain = density.centred(chain)
         self._sweep = guide.run(Walker(density, chain), size, [seed], mirrored=False, keep=True)
         if shape == "other":
-            blind = BlindFilter(model, shapes, guide.BLIND_PARTICLES, "check")
-            runs = guide.blind_runs(blind, [series], seed)
+            bootstrap = BootstrapFilter(model, shapes, guide.BOOTSTRAP_PARTICLES, "check")
+            runs = guide.bootstrap_runs(bootstrap, [series], seed)
             guide.compare(self._sweep.terms.sum(), self._sweep.error, runs)
         plain = shape == "normal" and not terms.coordinates.positive.any()
         self.exact = (chain.mean.state, chain.std) if plain else None

@@ -14,12 +14,12 @@ import tensorflow as tf
 
 from ovsmc._core._errors import OvsmcError
 from ovsmc._core._series import Series
-from ovsmc._core._wide import Twins, Wide
+from ovsmc._core._xla.wide import Twins, Wide
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead.chain import Expansion
-from ovsmc.filter._ahead.coordinates import Unserved, survey
+from ovsmc.filter._ahead.coordinates import CannotLookAhead, survey
 
 GROUP = 64  # Particles come in multiples of this.
 _AT_ONCE = 2**16  # Values in an array of one call. More would leave the cache, and use memory.
@@ -46,9 +46,9 @@ class Terms:
     def __init__(self, model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> None:
         self.model, self.shapes, self.dim, self.twins = model, shapes, shapes.state_dim, Twins()
         if model._has_memory:
-            raise Unserved("the model has a recurrent memory")
+            raise CannotLookAhead("the model has a recurrent memory")
         if self.dim > _MOST_DIMENSIONS:
-            raise Unserved(f"the state has more than {_MOST_DIMENSIONS} dimensions")
+            raise CannotLookAhead(f"the state has more than {_MOST_DIMENSIONS} dimensions")
         self.trainable = list(model._variables(trainable=True).values())
         self._columns = 1 + math.prod(shapes.observation) + shapes.input_dim
         with _serving():
@@ -104,9 +104,9 @@ class Terms:
         def only(due: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
             return tf.where(due, value, tf.stop_gradient(value)) if differentiated else value
 
-        law = self.model._prior(coordinates.state(only(~first, before)), inputs, None)
+        law = self.model._state_law(coordinates.state(only(~first, before)), inputs, None)
         later = coordinates.step(law, only(~first, draw), relative=differentiated)
-        start = coordinates.step(self.model._prior(None, inputs, None), only(first, draw))
+        start = coordinates.step(self.model._state_law(None, inputs, None), only(first, draw))
         return [tf.where(first, *pair) for pair in zip(start, later, strict=True)]
 
     def _emit(self, row: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
@@ -151,7 +151,9 @@ def _in_pieces(function: Wide, width: int, *tables: np.ndarray) -> list[np.ndarr
     try:
         pieces = [function(*(table[i : i + step] for table in tables)) for i in starts]
     except tf.errors.OpError as error:
-        raise Unserved(f"the model fails on whole paths in float64 ({_brief(error)})") from error
+        raise CannotLookAhead(
+            f"the model fails on whole paths in float64 ({_brief(error)})"
+        ) from error
     return pieces[0] if len(pieces) == 1 else [np.concatenate(p) for p in zip(*pieces, strict=True)]
 
 
@@ -163,12 +165,14 @@ def _serving() -> Iterator[None]:
     logger.addFilter(quiet)
     try:
         yield
-    except (Unserved, OvsmcError):
+    except (CannotLookAhead, OvsmcError):
         raise
     except NotImplementedError as error:
-        raise Unserved("the transition can only be simulated, and has no density") from error
+        raise CannotLookAhead("the transition can only be simulated, and has no density") from error
     except Exception as error:
-        raise Unserved(f"the model cannot be differentiated twice ({_brief(error)})") from error
+        raise CannotLookAhead(
+            f"the model cannot be differentiated twice ({_brief(error)})"
+        ) from error
     finally:
         logger.removeFilter(quiet)
 

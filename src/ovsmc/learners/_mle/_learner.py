@@ -10,19 +10,20 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import UsageError, check_count
+from ovsmc._core._gradients import pack, unpack
 from ovsmc._core._tables import entries, unflatten
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._bounds import parameter_bounds
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._step import Sampler
 from ovsmc.filter._stream import Recorder
-from ovsmc.learners._ascent import Ascent, pack, unpack
+from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._mle._replay import FIRST, Replayer
 from ovsmc.learners._mle._window import Held, Window
 from ovsmc.learners._online import _OnlineLearner
 from ovsmc.learners._scores import SmoothedScore
-from ovsmc.learners._space import Space
 from ovsmc.proposals import Proposal
 from ovsmc.results._history import History
 from ovsmc.results._summary import summarize
@@ -162,7 +163,7 @@ class OnlineMLE(_OnlineLearner):
                 f"{_MAX_WINDOW_VALUES:,}. Use a shorter one."
             )
         loop, model = super()._build(shapes), self.model
-        space, self._recorder = Space(model), _Recorder(self._sampler)
+        space, self._recorder = ParameterVector(model), _Recorder(self._sampler)
         self._window = Window(loop, space, self._window_size, shapes, model.dtype.as_numpy_dtype)
         gain, columns = self._algorithm.model_ascent.state["gain"], self._recorder.param_columns
         self._replayer = Replayer(loop, self._window, space, gain, model.params, columns)

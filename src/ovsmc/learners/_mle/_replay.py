@@ -13,16 +13,16 @@ import tensorflow as tf
 
 from ovsmc._core._interrupts import uninterrupted
 from ovsmc._core._tables import entries
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._loop import Loop
-from ovsmc.learners._mle._evidence import Evidence, Rows
+from ovsmc.learners._mle._information import Information, Rows
 from ovsmc.learners._mle._window import Pass, Window
 from ovsmc.learners._newton import bounded_step, solve
 from ovsmc.learners._scan import scan
-from ovsmc.learners._space import Space
 
 FIRST = 32  # Observations before the first replay, unless there are many parameters.
 _SCAN_ROWS = 256  # A longer window is scanned only if none has been.
-_PRIOR, _RADIUS, _ONLINE_RADIUS = 2.0, 0.5, 0.03  # In units of each coordinate's reach.
+_PRIOR, _RADIUS, _ONLINE_RADIUS = 2.0, 0.5, 0.03  # In units of each coordinate's length scale.
 _TOLERANCE = 0.08  # A loss that noise may explain, in nats for each root of the rows.
 _MOST_STEPS, _MOST_CREDIT = 12, 3  # Of one replay, and in windows.
 
@@ -38,7 +38,7 @@ class Replayer:
         self,
         loop: Loop,
         window: Window,
-        space: Space,
+        space: ParameterVector,
         gain: tf.Variable,
         params: Callable[[], dict[str, np.ndarray]],
         columns: slice,
@@ -48,7 +48,7 @@ class Replayer:
         self._params, self._columns, self.chunk = params, columns, loop.chunk
         self._first = min(max(FIRST, 4 * space.size), window.size // 2)
         self._most_credit = _MOST_CREDIT * max(window.size, 2048)
-        self._past = Evidence.none(space.size)
+        self._past = Information.none(space.size)
         self._anchors = np.full((2, space.size), np.nan)  # The start, and the prior's centre.
         # Rows and observations until the next replay; the rows that further passes may take.
         self._due = np.array([window.size // 4, self._first, self._most_credit], np.int64)
@@ -117,9 +117,9 @@ class Replayer:
             here, before, step = self._climb(here, before)
             theta = here.theta + step
         space.write(theta)
-        known = self._past.plus(self._evidence(here, before, len(window)))
+        known = self._past.plus(self._information(here, before, len(window)))
         if window.leaving:
-            retired = self._evidence(here, before, window.leaving)
+            retired = self._information(here, before, window.leaving)
             for total, more in zip(self._past, retired, strict=True):
                 total += more
         window.accept(here)
@@ -156,8 +156,8 @@ class Replayer:
         for left in reversed(range(_MOST_STEPS)):
             belief = self._belief(here, before)
             score, curvature = belief.score(here.theta), belief.stiffened(here.theta)
-            reach = self._space.reach(here.theta)
-            long, safe = (belief.units(here.theta, reach, checked=c) for c in (True, False))
+            length_scale = self._space.length_scale(here.theta)
+            long, safe = (belief.units(here.theta, length_scale, checked=c) for c in (True, False))
             step = bounded_step(curvature / stride, score, radius * long)
             damped = curvature / min(stride, 1) + np.diag(safe**-2.0)
             last, slope = bounded_step(damped, score, radius * safe), score @ step
@@ -179,39 +179,39 @@ class Replayer:
         self.report[1] = slope / 2
         return here, before, last
 
-    def _settle(self, theta: np.ndarray, known: Evidence) -> None:
+    def _settle(self, theta: np.ndarray, known: Information) -> None:
         """Set the steps until the next replay, and the standard errors."""
-        reach = self._space.reach(theta)
-        unit = known.units(theta, reach, checked=False)
+        length_scale = self._space.length_scale(theta)
+        unit = known.units(theta, length_scale, checked=False)
         # The rows to come add up to a quarter to the curvature.
         information = 1.125 * known.stiffened(theta) + np.diag(unit**-2.0)
         scale = np.outer(*[np.sqrt(np.diag(information))] * 2)
         inverse = np.linalg.inv(information / scale + 1e-8 * np.eye(len(unit))) / scale
         self._gain.assign(np.vstack([inverse, _ONLINE_RADIUS * unit]))
-        covariance, weak = known.uncertainty(reach)
+        covariance, weak = known.uncertainty(length_scale)
         errors = self._space.standard_errors(covariance, ["weak" if w else None for w in weak])
         self.errors[:], self.report[0] = list(entries(errors).values()), known.counts[1]
 
-    def _evidence(self, here: Pass, before: Rows, count: int) -> Evidence:
-        return Evidence.of(here.theta, here.rows, before, self._window.present, count)
+    def _information(self, here: Pass, before: Rows, count: int) -> Information:
+        return Information.of(here.theta, here.rows, before, self._window.present, count)
 
-    def _prior(self, theta: np.ndarray) -> Evidence:
+    def _prior(self, theta: np.ndarray) -> Information:
         """It keeps constrained parameters off the plateaus at their bounds.
 
         Few rows often have their maximum there, and the way back is all noise. So it starts
         strong, which costs nothing once those rows have been filtered again.
         """
         early = 256 * max(1 / self.observed - 1 / 2048, 0)
-        precision = (_PRIOR**-2 + early) / self._space.reach(theta) ** 2
-        none = Evidence.none(len(theta))
+        precision = (_PRIOR**-2 + early) / self._space.length_scale(theta) ** 2
+        none = Information.none(len(theta))
         return none._replace(slope=precision * self._anchors[1], curvature=np.diag(precision))
 
-    def _belief(self, here: Pass, before: Rows) -> Evidence:
-        recent = self._evidence(here, before, len(self._window))
+    def _belief(self, here: Pass, before: Rows) -> Information:
+        recent = self._information(here, before, len(self._window))
         return self._past.plus(recent).plus(self._prior(here.theta))
 
     def _excess(self, here: Pass, before: Rows) -> float:
         """The score's squared length, beyond chance. Far from the peak it nears the rows' count."""
-        recent = self._evidence(here, before, len(self._window))
+        recent = self._information(here, before, len(self._window))
         score = recent.score(here.theta)
         return score @ solve(recent.outer, score) - 2 * len(score)

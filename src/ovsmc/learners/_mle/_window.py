@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._loop import Loop
-from ovsmc.learners._mle._evidence import Rows
-from ovsmc.learners._space import Space
+from ovsmc.learners._mle._information import Rows
 
 _FAR_OFFSET = 2**62  # Passes take their keys from here on, where the stream never gets.
 
@@ -46,7 +46,9 @@ class Window:
         arrays: All its state, by the names in a checkpoint.
     """
 
-    def __init__(self, loop: Loop, space: Space, size: int, shapes: Any, dtype: Any) -> None:
+    def __init__(
+        self, loop: Loop, space: ParameterVector, size: int, shapes: Any, dtype: Any
+    ) -> None:
         self._loop, self._space, self.size = loop, space, size
         self._values = np.zeros((size, *shapes.observation), dtype)
         self._inputs = np.zeros((size, shapes.input_dim), dtype)

@@ -125,8 +125,8 @@ class VSMC(Learner):
         if self._loop:
             check_series(series, shapes := self._sampler.shapes)
         else:
-            blind = isinstance(self.proposal, Bootstrap)  # It never evaluates the transition.
-            shapes = examine(model, series, size, needs="paths" if blind else "gradients")
+            bootstrap = isinstance(self.proposal, Bootstrap)  # It never evaluates the transition.
+            shapes = examine(model, series, size, needs="paths" if bootstrap else "gradients")
         if steps * size * shapes.state_dim > MAX_PARTICLE_VALUES:
             raise UsageError(
                 f"VSMC keeps {steps:,} steps × {size:,} particles × {shapes.state_dim:,} "

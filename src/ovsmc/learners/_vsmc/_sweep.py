@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._compile import put_row
 from ovsmc._core._errors import UsageError
+from ovsmc._core._gradients import gradients, pack, watching
+from ovsmc._core._xla.compile import put_row
 from ovsmc._modelling import _laws
 from ovsmc.filter._step import Cloud, Observation, Sampler, Step
 from ovsmc.learners._algorithm import proposal_variables
-from ovsmc.learners._ascent import gradients, pack, watching
 
 
 class Sweep(NamedTuple):
@@ -109,7 +109,7 @@ def check_draws(sampler: Sampler, variables: list[tf.Variable]) -> None:
     inputs = tf.ones([shapes.input_dim], model.dtype) if shapes.input_dim else None
     for method, parents in (("initial", None), ("transition", x)):
         with watching(variables) as tape:
-            prior = model._prior(parents, inputs, None)
+            prior = model._state_law(parents, inputs, None)
             law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), None)
             if law.reparameterization_type == _laws.tfd.FULLY_REPARAMETERIZED:
                 continue

@@ -70,7 +70,7 @@ class Rows(NamedTuple):
         return self._replace(scores=mean), worth + 1
 
 
-class Evidence(NamedTuple):
+class Information(NamedTuple):
     """A quadratic in θ. Those of separate rows add up, field by field."""
 
     slope: np.ndarray  # The score at zero.
@@ -82,7 +82,7 @@ class Evidence(NamedTuple):
     @classmethod
     def of(
         cls, theta: np.ndarray, now: Rows, before: Rows, present: np.ndarray, count: int
-    ) -> Evidence:
+    ) -> Information:
         """From the first `count` rows of two passes, of which `now` was at `theta`."""
         roots, earlier = now.roots[:count], before.roots[:count]
         outer, cross = roots.T @ roots, (roots.T @ earlier + earlier.T @ roots) / 2
@@ -95,12 +95,12 @@ class Evidence(NamedTuple):
         return cls(slope, curvature, outer, cross, counts)
 
     @classmethod
-    def none(cls, size: int) -> Evidence:
+    def none(cls, size: int) -> Information:
         curvature, outer, cross = np.zeros((3, size, size))
         return cls(np.zeros(size), curvature, outer, cross, np.zeros(2))
 
-    def plus(self, other: Evidence) -> Evidence:
-        return Evidence(*map(np.add, self, other))
+    def plus(self, other: Information) -> Information:
+        return Information(*map(np.add, self, other))
 
     def value(self, theta: np.ndarray) -> float:
         return float(theta @ (self.slope - self.curvature @ theta / 2))
@@ -108,15 +108,15 @@ class Evidence(NamedTuple):
     def score(self, theta: np.ndarray) -> np.ndarray:
         return self.slope - self.curvature @ theta
 
-    def units(self, theta: np.ndarray, reach: np.ndarray, *, checked: bool) -> np.ndarray:
-        """A long step: the reach, or else the value, or what a single row would notice.
+    def units(self, theta: np.ndarray, length_scale: np.ndarray, *, checked: bool) -> np.ndarray:
+        """A long step: the length scale, or else the value, or what a single row would notice.
 
         The last is vast for a coordinate that hardly matters here, so it needs to be `checked`.
         """
         information = np.diag(self.outer)
         noticed = np.sqrt(self.counts[0] / np.where(information > 0, information, self.counts[0]))
         free = np.maximum(np.abs(theta), noticed if checked else np.minimum(noticed, 1))
-        return np.where(np.isfinite(reach), reach, free)
+        return np.where(np.isfinite(length_scale), length_scale, free)
 
     def stiffened(self, theta: np.ndarray) -> np.ndarray:
         """The curvature for a step. Where the score is all noise, it keeps θ from wandering."""
@@ -126,7 +126,7 @@ class Evidence(NamedTuple):
         dual = self.outer @ axes
         return self.curvature + dual * (_STIFF * idle) @ dual.T
 
-    def uncertainty(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def uncertainty(self, length_scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of θ, and a mask of the coordinates that the rows do not determine."""
         shares, axes = _shares(self.cross, self.outer)
         least = min(4 / np.sqrt(self.counts[0]), 0.9)  # What noise alone may reach.
@@ -136,8 +136,8 @@ class Evidence(NamedTuple):
         parts = axes**2 * spreads
         variance = parts.sum(axis=1)
         weak = parts[:, shares < least].sum(axis=1) > variance / 4
-        # Beyond its reach, a constraint's map is too bent for a standard error to mean much.
-        weak |= (variance > reach**2) | (np.diag(self.outer) == 0)
+        # Beyond its length scale, a constraint's map is too bent for a standard error to mean much.
+        weak |= (variance > length_scale**2) | (np.diag(self.outer) == 0)
         return axes * spreads @ axes.T, weak
 
 

@@ -14,7 +14,7 @@ from itertools import accumulate
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.ops.gen_xla_ops import xla_dynamic_slice, xla_dynamic_update_slice
 
-from ovsmc._core._kernel import as_one_kernel, has_kernels, in_xla, subroutine
+from ovsmc._core._xla.kernel import as_one_kernel, has_kernels, in_xla, subroutine
 
 _BLOCK = 8  # The elements in one turn of a loop, since XLA keeps its counter in memory.
 

@@ -18,9 +18,9 @@ import tensorflow as tf
 from tensorflow.python.eager.context import context
 
 from ovsmc._core import _cache
-from ovsmc._core._graphs import canonical
-from ovsmc._core._kernel import unmark
 from ovsmc._core._progress import compiling
+from ovsmc._core._xla.graphs import canonical
+from ovsmc._core._xla.kernel import unmark
 
 _XLA_REFUSAL = re.compile(r"unsupported operations|compile-time constant|XLA_\w+_JIT|tf2xla")
 _UNMARKED = "unmarked"

@@ -10,7 +10,7 @@ import tensorflow as tf
 from ovsmc._modelling._base import StateSpaceModel
 
 
-class Space:
+class ParameterVector:
     """The order is that of the packed gradient."""
 
     def __init__(self, model: StateSpaceModel) -> None:
@@ -28,19 +28,19 @@ class Space:
             part = theta[self._slices[name]].reshape(variable.shape)
             variable.assign(part.astype(variable.dtype.as_numpy_dtype))
 
-    def reach(self, theta: np.ndarray) -> np.ndarray:
+    def length_scale(self, theta: np.ndarray) -> np.ndarray:
         """For each coordinate, the distance over which its constraint bends."""
-        reach = np.full(self.size, np.inf)
+        length_scale = np.full(self.size, np.inf)
         for name, part in self._slices.items():
             if name in self._parameters:
                 free = theta[part].reshape(self._variables[name].shape)
-                reach[part] = np.ravel(self._parameters[name]._constraint.reach(free))
-        return reach
+                length_scale[part] = np.ravel(self._parameters[name]._constraint.length_scale(free))
+        return length_scale
 
     def units(self, theta: np.ndarray) -> np.ndarray:
         """A large step for each coordinate whose scale could be far off, and zero for the rest."""
-        reach = self.reach(theta)
-        units = np.where(np.isfinite(reach), reach, np.maximum(np.abs(theta), 1))
+        length_scale = self.length_scale(theta)
+        units = np.where(np.isfinite(length_scale), length_scale, np.maximum(np.abs(theta), 1))
         for name, part in self._slices.items():
             if name not in self._parameters or self._parameters[name]._constraint.confined:
                 units[part] = 0

@@ -13,8 +13,8 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.python.eager.context import context
 
-from ovsmc._core._compile import program_for
-from ovsmc._core._graphs import canonical
+from ovsmc._core._xla.compile import program_for
+from ovsmc._core._xla.graphs import canonical
 
 _SINGLE, _DOUBLE = tf.float32.as_datatype_enum, tf.float64.as_datatype_enum
 

@@ -19,7 +19,7 @@ from ovsmc.filter._stream import Recorder
 from ovsmc.proposals import Bootstrap
 
 
-class BlindFilter:
+class BootstrapFilter:
     """It reads the model's values at each call."""
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int, purpose: str) -> None:

@@ -1,0 +1,1 @@
+"""Compiling, and the only code that knows TensorFlow's private names."""
