@@ -19,12 +19,13 @@ from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
 from ovsmc._core._xla import compile as _compile
 from ovsmc._modelling._probe import probe
-from ovsmc.fitting._fitter import Fitter
+from ovsmc.fitting._methods import Fitter
+from ovsmc.fitting._problem import Problem
 from ovsmc.fitting._records import Records
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
 tfd, normal = tfp.distributions, stats.norm.pdf
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:ovsmc", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 
 def level(Su=100, Sv=100):
@@ -39,7 +40,7 @@ def fit_level():
     def fit(*records, Su=100, Sv=100):
         model.set_params(Su=Su, Sv=Sv)
         parts = [as_series(y, None, np.float32) for y in records]
-        return fitter(Records(parts), 0, progress_bar(False, None, ""))
+        return fitter(Problem(model, Records(parts), 0, progress_bar(False, None, "")))
 
     return fit
 

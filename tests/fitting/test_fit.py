@@ -15,7 +15,8 @@ from ovsmc._core import _cache
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
-from ovsmc.fitting._fitter import Fitter
+from ovsmc.fitting._methods import Fitter
+from ovsmc.fitting._problem import Problem
 from ovsmc.fitting._records import Records
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
@@ -31,7 +32,7 @@ def reusable(model):
     def fit(*records):
         model.set_params(**start)
         parts = [as_series(y, None, np.float32) for y in records]
-        return fitter(Records(parts), 0, progress_bar(False, None, ""))
+        return fitter(Problem(model, Records(parts), 0, progress_bar(False, None, "")))
 
     return fit
 

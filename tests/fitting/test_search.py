@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from ovsmc.fitting import _verdict as verdict
-from ovsmc.fitting._climb import climb
-from ovsmc.fitting._evaluation import Evaluation, Problem
-from ovsmc.fitting._polish import polish
+from ovsmc.fitting._evaluation import Evaluation, Objective
+from ovsmc.fitting._particles.newton import polish
+from ovsmc.fitting._particles.scoring import climb
 
 STEPS, REACH = 1000, np.array([np.inf, 1])
 
@@ -24,9 +24,9 @@ def search(variance, noise, seed=0, start=(0.0, 2.0)):
         jitter = rng.normal(0, noise, (passes, STEPS, 3))
         return Evaluation(theta, terms + jitter[..., 0] / 30, slopes + jitter[..., 1:])
 
-    problem = Problem(evaluate, lambda _: REACH, lambda _: None)
-    near = climb(problem, evaluate(np.array(start), 1))
-    return polish(problem, evaluate(near.theta, 4), 60), evaluate
+    objective = Objective(evaluate, lambda _: REACH, lambda _: None)
+    near = climb(objective, evaluate(np.array(start), 1))
+    return polish(objective, evaluate(near.theta, 4), 60), evaluate
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -48,6 +48,6 @@ def test_a_maximum_on_or_beside_the_boundary_is_reported(variance, seed):
 
 def test_a_point_short_of_the_maximum_fails_the_test_of_convergence():
     _, evaluate = search(5, 0.3)
-    confined = Problem(evaluate, lambda _: np.array([1e-1, 1]), lambda _: None)
+    confined = Objective(evaluate, lambda _: np.array([1e-1, 1]), lambda _: None)
     peak = polish(confined, evaluate(np.array([0.0, 1.0]), 4), 60)
     assert verdict.search_trouble(peak) is not None

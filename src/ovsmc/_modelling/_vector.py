@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import tensorflow as tf
 
 from ovsmc._modelling._base import StateSpaceModel
+
+# One for each variable that is in use, since two models may share some.
+_locks: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_registering = threading.Lock()
 
 
 class ParameterVector:
@@ -28,6 +36,25 @@ class ParameterVector:
             part = theta[self._slices[name]].reshape(variable.shape)
             variable.assign(part.astype(variable.dtype.as_numpy_dtype))
 
+    @contextmanager
+    def borrowed(self, *, keep: bool = False) -> Iterator[None]:
+        """Have the variables to oneself, and put their values back afterwards.
+
+        With `keep`, new values stay unless something is raised.
+        """
+        variables = list(self._variables.values())
+        with _registering:
+            locks = [_locks.setdefault(k, threading.RLock()) for k in sorted(map(id, variables))]
+        with ExitStack() as locked:
+            for lock in locks:
+                locked.enter_context(lock)
+            with ExitStack() as undo:
+                for variable in variables:
+                    undo.callback(variable.assign, variable.numpy())
+                yield
+                if keep:
+                    undo.pop_all()
+
     def length_scale(self, theta: np.ndarray) -> np.ndarray:
         """For each coordinate, the distance over which its constraint bends."""
         length_scale = np.full(self.size, np.inf)
@@ -46,7 +73,7 @@ class ParameterVector:
                 units[part] = 0
         return units
 
-    def reasons(self, weak: list[str | None]) -> dict[str, str]:
+    def reasons(self, weak: Sequence[str | None]) -> dict[str, str]:
         """The first complaint about any coordinate of each variable."""
         found = {name: next(filter(None, weak[part]), None) for name, part in self._slices.items()}
         return {name: reason for name, reason in found.items() if reason}
@@ -63,7 +90,7 @@ class ParameterVector:
                 found[name][:, part] = [np.ravel(row) for row in rows]
         return found
 
-    def standard_errors(self, covariance: np.ndarray, weak: list[str | None]) -> dict[str, Any]:
+    def standard_errors(self, covariance: np.ndarray, weak: Sequence[str | None]) -> dict[str, Any]:
         """The delta method at the model's values; NaN for what is fixed or weakly determined."""
         errors = {name: np.full(p.shape, np.nan) for name, p in self._parameters.items()}
         for name, whole in self.slopes().items():

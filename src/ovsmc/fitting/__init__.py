@@ -1,6 +1,5 @@
 """All that passes over a finished record again and again.
 
-`scorer` estimates the log-likelihood and its score with particles. `scan` mends the scale of
-the starting values, `climb` gets near the maximum, `polish` finds it and its curvature through the
-noise, and `verdict` says whether to trust the outcome. Those four are plain NumPy.
+`fit` checks its arguments, and `_methods` hands a `Problem` to one of the methods, each of which
+has a folder. The method returns an `Outcome`, and `_result` makes a `Fit` of that.
 """

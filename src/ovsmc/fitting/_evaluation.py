@@ -67,7 +67,7 @@ class Evaluation:
         return self.terms.std(axis=0, ddof=1)
 
 
-class Problem(NamedTuple):
+class Objective(NamedTuple):
     """A noisy function to maximize."""
 
     # (theta, passes) -> an evaluation, or None where the filter fails.

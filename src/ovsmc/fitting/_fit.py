@@ -11,11 +11,11 @@ from ovsmc._core._labels import Labels
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import Series, as_series
 from ovsmc._modelling._base import StateSpaceModel
-from ovsmc.filter._setup import check_kinds, examine
-from ovsmc.fitting._fitter import Fitter
+from ovsmc.filter._setup import check_kinds
+from ovsmc.fitting._methods import Fitter, examine_for
+from ovsmc.fitting._problem import Problem
 from ovsmc.fitting._records import checked_records
 from ovsmc.fitting._result import Fit
-from ovsmc.fitting._search import DEFAULT_PARTICLES
 
 
 def fit(
@@ -55,10 +55,10 @@ def fit(
     size = None if num_particles is None else check_count("num_particles", num_particles, 2)
     seed = _random.resolve_seed(seed)
     parts = _as_records(y, records, inputs, model.dtype.as_numpy_dtype)
-    most, ahead = size or DEFAULT_PARTICLES, method != "particles"
-    shapes = examine(model, parts[0], most, needs="gradients", noise_free=ahead)
+    shapes = examine_for(method, model, parts[0], size)
     with progress_bar(progress, None, "passes", "fit") as bar:
-        result = Fitter(model, shapes, size, method)(checked_records(parts, shapes), seed, bar)
+        problem = Problem(model, checked_records(parts, shapes), seed, bar)
+        result = Fitter(model, shapes, size, method)(problem)
     if not result.converged:
         warn(result.message, RuntimeWarning)
     return result

@@ -22,8 +22,9 @@ from ovsmc._core._series import Series, as_inputs, as_series
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import probe
-from ovsmc.filter._setup import check_kinds, examine
-from ovsmc.fitting._fitter import Fitter
+from ovsmc.filter._setup import check_kinds
+from ovsmc.fitting._methods import Fitter, examine_for
+from ovsmc.fitting._problem import Problem
 from ovsmc.fitting._records import checked_records
 from ovsmc.fitting._workers import Workers
 
@@ -76,8 +77,7 @@ def fit_many(
     rows = as_inputs(inputs, len(table), model.dtype.as_numpy_dtype, index=table.index)
     # A faulty model fails once, here.
     blank = Series(np.full((len(rows), *probe(model, rows[0]).observation), np.nan), rows, None)
-    shapes = examine(model, blank, size or 1, needs="gradients", noise_free=method != "particles")
-    Fitter(model, shapes, size, method)
+    examine_for(method, model, blank, size)
     for _, column in table.select_dtypes("number").items():
         model._check_start(column.to_numpy(float, na_value=np.nan)[:, None])
     # The values travel too, so that every worker starts alike even if make_model is random.
@@ -150,7 +150,8 @@ def _fit_column(token: str, payload: bytes, column: pd.Series, seed: int) -> dic
     for name, variable in fitter.model._variables().items():
         variable.assign(start[name])
     series = as_series(column, rows if rows.size else None, rows.dtype)
-    result = fitter(checked_records([series], fitter.shapes), seed, progress_bar(False, None, ""))
+    records = checked_records([series], fitter.shapes)
+    result = fitter(Problem(fitter.model, records, seed, progress_bar(False, None, "")))
     verdict = {name: getattr(result, name) for name in _VERDICT if name != "error"}
     return _estimates(result.params, result.standard_errors) | verdict
 

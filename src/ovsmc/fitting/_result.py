@@ -14,11 +14,14 @@ import pandas as pd
 from ovsmc._core import _random
 from ovsmc._core._errors import OvsmcError
 from ovsmc._core._tables import entries
-from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._bounds import parameter_bounds
+from ovsmc._modelling._component import warn_of_broken_constraints
+from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
+from ovsmc.filter._health import RoundingWatch
 from ovsmc.fitting._estimate import Estimate
-from ovsmc.fitting._records import Records
+from ovsmc.fitting._problem import Outcome, Problem
+from ovsmc.fitting._verdict import data_trouble
 from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
@@ -41,7 +44,8 @@ class Fit:
         converged: Whether the estimate passed every test of being an interior maximum.
         message: Why it did not, and what to try.
         trace: The learned values and the log-likelihood at each step of the search.
-        method: `"look-ahead"` or `"particles"`, whichever ran.
+        method: The method that ran, such as `"look-ahead"` or `"particles"`.
+        method_reason: Why that one: `"auto"`'s reason, or that it was asked for.
         covariance: Of the learned numbers on their natural scale, under names such as `A[0,1]`.
         num_parameters: How many free numbers were learned.
         num_observations: The rows that are not wholly missing.
@@ -63,6 +67,7 @@ class Fit:
     _missing: int
     _bounds: Bounds
     _estimate: Estimate
+    method_reason: str = ""
 
     @cached_property
     def history(self) -> History:
@@ -96,6 +101,7 @@ class Fit:
         footer = [
             f"log-likelihood {self.log_likelihood:.2f}{error}, {count}",
             f"AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            f"Method: {self.method}" + f", since {self.method_reason}." * bool(self.method_reason),
             self.message,
         ]
         errors = self.standard_errors
@@ -159,53 +165,53 @@ class Fit:
         return self.summary()._repr_html_()
 
 
-def make_fit(
-    model: StateSpaceModel,
-    records: Records,
-    *,
-    covariance: np.ndarray | None,
-    weak: list[str | None],
-    trouble: str | None,
-    log_likelihood: float,
-    log_likelihood_error: float,
-    history: History | None,
-    trace: pd.DataFrame,
-    method: str,
-    seed: int,
-) -> Fit:
-    """The result for a model that stands at its estimate.
+def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, reason: str) -> Fit:
+    """The result for a model that stands at its estimate."""
+    model, records, vector = problem.model, problem.records, problem.vector
+    warn_of_broken_constraints(model)
+    if outcome.states is not None:
+        watch = RoundingWatch(model, shapes)
+        for record, part in zip(records.parts, records.split(outcome.states), strict=True):
+            watch.see(record, 0, part)
 
-    `covariance` and `weak` are by free coordinate. `trouble` is what went wrong, if anything did.
-    Without a `history`, a filter with this `seed` runs when one is asked for.
-    """
-    space = ParameterVector(model)
-    if covariance is None or trouble:
-        covariance = np.full((space.size, space.size), np.nan)
-    errors = space.standard_errors(covariance, weak or [None] * space.size)
-    notes = space.reasons(weak)
+    trouble, notes = outcome.trouble, vector.reasons(outcome.weak)
+    if trouble or notes:
+        trouble = data_trouble(records.values) or trouble
     complaints = [trouble] if trouble else []
     if notes:
         listed = "; ".join(f"{name} is {reason}" for name, reason in notes.items())
         complaints.append(f"{listed}. Fix such a parameter at a value, or simplify the model.")
     fixed = {name: "fixed" for name, p in model._parameters().items() if not p.trainable}
-    bounds, present = parameter_bounds(model), int(records.present.sum())
+
+    if outcome.covariance is None:
+        errors = {name: value * np.nan for name, value in model.params().items()}
+        bounds = {}
+        names = list(problem.trace[-1])[:-1] if problem.trace else []
+        natural = pd.DataFrame(np.nan, names, names)
+    else:
+        covariance = outcome.covariance * (np.nan if trouble else 1)
+        errors = vector.standard_errors(covariance, outcome.weak or [None] * vector.size)
+        bounds = parameter_bounds(model)
+        natural = _natural_covariance(vector, covariance, errors, bounds)
+    present = int(records.present.sum())
     return Fit(
         model.params(),
         errors,
-        log_likelihood,
-        log_likelihood_error,
+        outcome.log_likelihood,
+        outcome.log_likelihood_error,
         not complaints,
         "Not converged: " + " ".join(complaints) if complaints else "Converged.",
-        history,
-        trace,
+        outcome.history,
+        pd.DataFrame(problem.trace).rename_axis("iteration"),
         notes | fixed,
         method,
-        _natural_covariance(space, covariance, errors, bounds),
-        space.size,
+        natural,
+        vector.size,
         present,
         records.steps - present,
         bounds,
-        Estimate(model, records, method, seed),
+        Estimate(model, records, method, problem.seed),
+        reason,
     )
 
 

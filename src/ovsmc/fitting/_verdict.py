@@ -8,12 +8,29 @@ import numpy as np
 
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._peak import Peak
+from ovsmc.fitting._problem import Outcome, Problem
 
 BOUNDARY, UNIDENTIFIED = "on or near its boundary", "not identified"
 _MAX_SHORTFALL = 0.3  # In nats.
 
 
-def strain(here: Evaluation) -> float:
+def judge(problem: Problem, check: Evaluation, peak: Peak | None, trouble: str | None) -> Outcome:
+    """The outcome of a search whose last passes were `check`. Without a `peak` there is trouble."""
+    # A filter estimates the likelihood without bias, so the passes average on its scale.
+    level = np.logaddexp.reduce(check.terms.sum(axis=1)) - np.log(check.passes)
+    if peak is None:
+        return Outcome(check.theta, float(level), check.log_likelihood_error, trouble)
+    return Outcome(
+        check.theta,
+        float(level),
+        check.log_likelihood_error,
+        trouble or search_trouble(peak),
+        peak.covariance,
+        weak_coordinates(peak, problem.vector.length_scale(check.theta)),
+    )
+
+
+def shortage(here: Evaluation) -> float:
     """How short of particles the filter is: 1 is the most that leaves the estimate unharmed.
 
     Both measures track the score's bias, which no averaging removes.
@@ -49,7 +66,7 @@ def data_trouble(values: np.ndarray) -> str | None:
 
 def particle_trouble(here: Evaluation, size: int, describe: Callable[[int], str]) -> str | None:
     """What is wrong with the filter itself."""
-    if strain(here) <= 1:
+    if shortage(here) <= 1:
         return None
     worst = int(here.spread.argmax())
     if here.spread[worst] > 1:

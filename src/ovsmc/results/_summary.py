@@ -10,6 +10,8 @@ import numpy as np
 
 from ovsmc.results._intervals import Bounds, interval_table, percent
 
+LONGEST_LISTED = 400  # A parameter with more numbers is taken for a network's weights.
+
 
 class Summary(str):
     """Text that prints as a table, and is a real one in a notebook."""
@@ -32,7 +34,9 @@ def summarize(
 ) -> Summary:
     """`notes` say why a parameter has no standard error. The `footer`'s lines go underneath."""
     rows = [("", "estimate", "std. error", f"{percent(level)} interval")]
-    for name, value, error, low, high in interval_table(params, errors, bounds, level).itertuples():
+    weights = {k: np.size(v) for k, v in params.items() if np.size(v) > LONGEST_LISTED}
+    listed = {name: value for name, value in params.items() if name not in weights}
+    for name, value, error, low, high in interval_table(listed, errors, bounds, level).itertuples():
         if np.isfinite(error):
             # A level of 1e9 that is known to ±1 needs more than the usual digits.
             more = int(np.clip(np.log10(abs(value) / error) - 2, 0, 10)) if value and error else 0
@@ -40,6 +44,7 @@ def summarize(
             rows.append((name, f"{value:.{6 + more}g}", f"{error:.3g}", ends))
         else:
             rows.append((name, f"{value:.6g}", "-", notes.get(name.split("[")[0], "")))
+    rows += [(name, "...", "-", f"{size:,} numbers") for name, size in weights.items()]
     left, middle = (max(least, *(len(row[i]) for row in rows)) for i, least in enumerate((0, 12)))
     lines = [f"{a:<{left}}  {b:>{middle}}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
     summary = Summary("\n".join([*lines, "", *footer]))

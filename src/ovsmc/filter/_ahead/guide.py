@@ -7,7 +7,7 @@ modes are searched for, and a bootstrap filter must not find more likelihood.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -22,15 +22,15 @@ from ovsmc.filter._bootstrap import BootstrapFilter
 
 Shape = Literal["normal", "concave", "other"]
 
-METHODS = ("auto", "look-ahead", "particles")
 BOOTSTRAP_PARTICLES = 2000
 _NEGLIGIBLE = 7.0  # A mode that is this many nats lower has no weight.
 _MODES = "the states have several modes, and it would see only one"
 
 
-def check_method(method: object) -> None:
-    if not (isinstance(method, str) and method in METHODS):
-        raise UsageError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
+def check_method(method: object, methods: Iterable[str] = ("look-ahead", "particles")) -> None:
+    known = ("auto", *methods)
+    if not (isinstance(method, str) and method in known):
+        raise UsageError(f"method must be one of {', '.join(map(repr, known))}, not {method!r}.")
 
 
 def refusal(model: object, reason: CannotLookAhead) -> UsageError:

@@ -165,11 +165,12 @@ def _serving() -> Iterator[None]:
     logger.addFilter(quiet)
     try:
         yield
-    except (CannotLookAhead, OvsmcError):
+    except OvsmcError:
         raise
     except NotImplementedError as error:
         raise CannotLookAhead("the transition can only be simulated, and has no density") from error
-    except Exception as error:
+    # What TensorFlow raises for an operation that it cannot differentiate or vectorize.
+    except (LookupError, TypeError, ValueError, tf.errors.OpError) as error:
         raise CannotLookAhead(
             f"the model cannot be differentiated twice ({_brief(error)})"
         ) from error

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead import guide
 from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
@@ -14,12 +17,11 @@ from ovsmc.filter._ahead.sweep import Sweep, Walker
 from ovsmc.filter._ahead.terms import GROUP, Terms, as_rows
 from ovsmc.filter._bootstrap import BootstrapFilter
 from ovsmc.fitting import _verdict as verdict
-from ovsmc.fitting._ascend import Ascent, Edge, Spot
+from ovsmc.fitting._ahead.bfgs import BFGS, Edge, Iterate
+from ovsmc.fitting._ahead.surfaces import Corrected, Laplace, hold
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._peak import Peak, flat_towards_bounds, informative
-from ovsmc.fitting._result import Fit
-from ovsmc.fitting._surfaces import Corrected, Laplace, hold
-from ovsmc.fitting._trail import Trail
+from ovsmc.fitting._problem import Outcome, Problem
 
 # In nats: the gain that is left to the search, the loss to the paths' noise, and the
 # log-likelihood's Monte Carlo error.
@@ -29,29 +31,39 @@ _MOST_PATHS, _MOST_PASSES, _SURELY_ENOUGH = 1024, 32, 1024
 
 
 class AheadSearch:
-    """`run` raises `CannotLookAhead` as soon as it finds that the model needs particles."""
+    """A call raises `CannotLookAhead` as soon as it finds that the model needs particles."""
 
-    def __init__(self, terms: Terms, trail: Trail, size: int | None) -> None:
-        self._terms, self._trail, self._passes = terms, trail, count()
-        self._density = Density(terms, as_rows(trail.records.parts))
-        self._laplace = Laplace(self._density, trail.bar.update)
-        values = trail.records.steps * terms.dim
+    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None:
+        self._shapes, self._size = shapes, size
+        self._terms: Terms | None = None
+
+    def __call__(self, problem: Problem) -> Outcome:
+        self._terms = self._terms or Terms(problem.model, self._shapes, problem.records.inputs)
+        return _Run(self._terms, problem, self._size).run()
+
+
+class _Run:
+    def __init__(self, terms: Terms, problem: Problem, size: int | None) -> None:
+        self._terms, self._problem, self._passes = terms, problem, count()
+        self._density = Density(terms, as_rows(problem.records.parts))
+        self._laplace = Laplace(self._density, problem.bar.update)
+        values = problem.records.steps * terms.dim
         self._size = size or int(np.clip(2**17 // values, 128, 1024))
         self._paths = GROUP * int(np.clip(1000 // values, 1, 4))
 
-    def run(self) -> Fit:
+    def run(self) -> Outcome:
         try:
-            self._ascent = self._start()
+            self._bfgs = self._start()
             self._climb_laplace()
             exact = self._shape() == "normal"
-            peak = self._peak(*self._ascent.measure()[1:], 0.0) if exact else self._correct()
+            peak = self._peak(*self._bfgs.measure()[1:], 0.0) if exact else self._correct()
         except Edge:
             raise CannotLookAhead(
                 "the search came to values at which the path's density has no smooth peak"
             ) from None
-        trail, check = self._trail, peak.check
+        problem, check = self._problem, peak.check
         trouble = (
-            None if exact else verdict.particle_trouble(check, self._size, trail.records.describe)
+            None if exact else verdict.particle_trouble(check, self._size, problem.records.describe)
         )
         if not exact and self._shape() == "other":
             if trouble or verdict.search_trouble(peak):
@@ -59,17 +71,17 @@ class AheadSearch:
                     "the search does not settle, as when the states have several modes"
                 )
             bootstrap = BootstrapFilter(
-                trail.model, self._terms.shapes, guide.BOOTSTRAP_PARTICLES, "check"
+                problem.model, self._terms.shapes, guide.BOOTSTRAP_PARTICLES, "check"
             )
-            trail.space.write(check.theta)
-            runs = guide.bootstrap_runs(bootstrap, trail.records.parts, trail.seed)
+            problem.vector.write(check.theta)
+            runs = guide.bootstrap_runs(bootstrap, problem.records.parts, problem.seed)
             guide.compare(check.log_likelihood, check.log_likelihood_error, runs)
         states = self._terms.natural(self._chain().mean.state)
-        return trail.result("look-ahead", check, peak, trouble, states)
+        return replace(verdict.judge(problem, check, peak, trouble), states=states)
 
-    def _start(self) -> Ascent:
+    def _start(self) -> BFGS:
         self._terms.twins.refresh()
-        head = Density(self._terms, as_rows(self._trail.head.parts))
+        head = Density(self._terms, as_rows(self._problem.head.parts))
         best = guide.first_mode(head)
 
         def value(theta: np.ndarray) -> float:
@@ -80,62 +92,62 @@ class AheadSearch:
             best = max(best, chain, key=lambda chain: chain.log_likelihood)
             return chain.log_likelihood
 
-        hold(self._terms, theta := self._trail.scan(value))
+        hold(self._terms, theta := self._problem.scan(value))
         whole = len(head.rows) == len(self._density.rows)
         chain = (whole and self._density.mode(best.mean)) or guide.first_mode(self._density)
-        self._visit(spot := self._on(self._laplace, theta, chain))
-        return Ascent(self._laplace, spot, self._trail.space.length_scale, self._visit)
+        self._visit(iterate := self._on(self._laplace, theta, chain))
+        return BFGS(self._laplace, iterate, self._problem.vector.length_scale, self._visit)
 
     def _climb_laplace(self) -> None:
-        ascent, slope = self._ascent, None
+        bfgs, slope = self._bfgs, None
         doubtful = (shape := self._shape()) == "other"
         self._laplace.newton_steps = 1 if shape == "normal" else 2
         for number in range(_ROUNDS):
-            steps = 6 if doubtful and not number else 8 + 2 * len(ascent.curvature)
-            moved = ascent.climb(steps, _TOLERANCE, slope)
+            steps = 6 if doubtful and not number else 8 + 2 * len(bfgs.curvature)
+            moved = bfgs.climb(steps, _TOLERANCE, slope)
             if doubtful and not number:  # Early, so that a hopeless case costs little.
                 self._require_sole_mode()
-            slope, _, gain = ascent.measure()
+            slope, _, gain = bfgs.measure()
             if gain < 10 * _TOLERANCE or (number and not moved):
-                ascent.climb(1, _TOLERANCE, slope)
-                if not ascent.leave_plateau():
+                bfgs.climb(1, _TOLERANCE, slope)
+                if not bfgs.leave_plateau():
                     break
                 slope = None
 
     def _correct(self) -> Peak:
         """Climb the likelihood itself, with new paths whenever the old ones are left behind."""
-        ascent, self._laplace.newton_steps = self._ascent, 2
+        bfgs, self._laplace.newton_steps = self._bfgs, 2
         if self._shape() == "other":
             self._require_sole_mode()
         for remaining in reversed(range(_ROUNDS)):
-            start = ascent.spot
+            start = bfgs.iterate
             sweep = self._sweep(self._walker(), max(self._size, 4 * self._paths), keep=True)
-            ascent.surface = surface = Corrected(self._laplace, start, sweep, self._paths)
-            ascent.spot = self._on(surface, start.theta, start.anchor)
-            ascent.climb(10, 20 * _TOLERANCE)
-            if remaining and not ascent.spot.trusted:
+            bfgs.surface = surface = Corrected(self._laplace, start, sweep, self._paths)
+            bfgs.iterate = self._on(surface, start.theta, start.anchor)
+            bfgs.climb(10, 20 * _TOLERANCE)
+            if remaining and not bfgs.iterate.trusted:
                 continue
-            length_scale = self._trail.space.length_scale(ascent.spot.theta)
-            basis = informative(ascent.curvature, ascent.curvature, length_scale)[0]
-            shortfall = surface.shortfall(ascent.spot, basis)
+            length_scale = self._problem.vector.length_scale(bfgs.iterate.theta)
+            basis = informative(bfgs.curvature, bfgs.curvature, length_scale)[0]
+            shortfall = surface.shortfall(bfgs.iterate, basis)
             if remaining and shortfall > _SHORTFALL and self._paths < _MOST_PATHS:
                 wanted = 2 * shortfall / _SHORTFALL * self._paths
                 self._paths = min(GROUP * int(wanted // GROUP), _MOST_PATHS)
                 continue
-            slope, hessian, gain = ascent.measure()
+            slope, hessian, gain = bfgs.measure()
             # One more step, which is too short to outdate the curvature unless it gains much.
-            moved = ascent.climb(1, _TOLERANCE, slope)
+            moved = bfgs.climb(1, _TOLERANCE, slope)
             if gain < 0.02 or not moved:
                 break
         return self._peak(hessian, gain, shortfall)
 
     def _peak(self, hessian: np.ndarray, gain: float, shortfall: float) -> Peak:
-        spot, curvature = self._ascent.spot, self._ascent.curvature
-        length_scale = self._trail.space.length_scale(spot.theta)
-        check, top = self._check(), self._on(self._laplace, spot.theta, spot.anchor)
+        iterate, curvature = self._bfgs.iterate, self._bfgs.curvature
+        length_scale = self._problem.vector.length_scale(iterate.theta)
+        check, top = self._check(), self._on(self._laplace, iterate.theta, iterate.anchor)
 
         def fall(step: np.ndarray) -> float:
-            there = self._laplace.at(spot.theta + step, top)
+            there = self._laplace.at(iterate.theta + step, top)
             return top.value - there.value if there else np.inf
 
         # A ridge along which parameters make up for each other can show a little curvature. If
@@ -171,13 +183,13 @@ class AheadSearch:
 
     def _check(self) -> Evaluation:
         """Fresh passes at the estimate, until their mean is precise."""
-        spot = self._ascent.spot
+        iterate = self._bfgs.iterate
 
         def evaluation(terms: list[np.ndarray]) -> Evaluation:
-            return Evaluation(spot.theta, np.array(terms), np.empty((*np.shape(terms), 0)))
+            return Evaluation(iterate.theta, np.array(terms), np.empty((*np.shape(terms), 0)))
 
-        if self._ascent.surface is self._laplace:  # The states are normal, and it is exact.
-            return evaluation([np.array([spot.value])] * 2)
+        if self._bfgs.surface is self._laplace:  # The states are normal, and it is exact.
+            return evaluation([np.array([iterate.value])] * 2)
         walker, least = self._walker(), 4 if len(self._density.rows) > 1000 else 8
         terms = [self._sweep(walker, self._size).terms for _ in range(least)]
         while len(terms) < _MOST_PASSES and evaluation(terms).log_likelihood_error > _ERROR:
@@ -189,14 +201,14 @@ class AheadSearch:
 
     def _require_sole_mode(self) -> None:
         chain = guide.sole_mode(self._density, self._chain())
-        self._ascent.spot = self._on(self._laplace, self._ascent.spot.theta, chain)
+        self._bfgs.iterate = self._on(self._laplace, self._bfgs.iterate.theta, chain)
 
     def _walker(self) -> Walker:
         return Walker(self._density, self._density.centred(self._chain()))
 
     def _sweep(self, walker: Walker, size: int, *, keep: bool = False) -> Sweep:
-        self._trail.bar.update()
-        seed = [self._trail.seed, next(self._passes), *b"fit"]
+        self._problem.bar.update()
+        seed = [self._problem.seed, next(self._passes), *b"fit"]
         try:
             return guide.run(walker, size, seed, mirrored=True, keep=keep)
         except (
@@ -208,15 +220,15 @@ class AheadSearch:
         return self._sweep(walker, self._size, keep=keep)
 
     def _chain(self) -> Chain:
-        """Put the terms back at the search's spot, and return the chain at its mode."""
-        hold(self._terms, self._ascent.spot.theta)
-        return self._ascent.spot.anchor
+        """Put the terms back at the search's iterate, and return the chain at its mode."""
+        hold(self._terms, self._bfgs.iterate.theta)
+        return self._bfgs.iterate.anchor
 
-    def _visit(self, spot: Spot) -> None:
-        self._trail.visit(spot.theta, spot.value)
+    def _visit(self, iterate: Iterate) -> None:
+        self._problem.visit(iterate.theta, iterate.value)
 
     @staticmethod
-    def _on(surface: Laplace, theta: np.ndarray, chain: Chain) -> Spot:
-        if (spot := surface.spot(theta, chain)) is None:
+    def _on(surface: Laplace, theta: np.ndarray, chain: Chain) -> Iterate:
+        if (iterate := surface.iterate(theta, chain)) is None:
             raise Edge
-        return spot
+        return iterate

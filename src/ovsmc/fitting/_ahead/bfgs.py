@@ -16,7 +16,7 @@ from ovsmc.learners._newton import bounded_step, solve
 _SLOPE_WIDTH, _BEND_WIDTH = 3e-3, 0.05  # In standard errors.
 
 
-class Spot(NamedTuple):
+class Iterate(NamedTuple):
     theta: np.ndarray
     value: float
     anchor: Any  # What the surface needs in order to find values nearby.
@@ -24,39 +24,44 @@ class Spot(NamedTuple):
 
 
 class Surface(Protocol):
-    def at(self, theta: np.ndarray, start: Spot) -> Spot | None:
+    def at(self, theta: np.ndarray, start: Iterate) -> Iterate | None:
         """Go anywhere. `None` where there is no value."""
 
-    def near(self, theta: np.ndarray, spot: Spot) -> float:
-        """The value right beside `spot`, smoothly. It raises `Edge` if there is none."""
+    def near(self, theta: np.ndarray, iterate: Iterate) -> float:
+        """The value right beside `iterate`, smoothly. It raises `Edge` if there is none."""
 
 
 class Edge(Exception):
-    """The surface ends right beside a spot."""
+    """The surface ends right beside an iterate."""
 
 
-class Ascent:
-    """The state of a search: its `spot`, and the `curvature` that it has learned."""
+class BFGS:
+    """The state of a search: its `iterate`, and the `curvature` that it has learned."""
 
     def __init__(
         self,
         surface: Surface,
-        spot: Spot,
+        iterate: Iterate,
         length_scale: Callable[[np.ndarray], np.ndarray],
-        accept: Callable[[Spot], None],
+        accept: Callable[[Iterate], None],
     ) -> None:
-        self.surface, self.spot, self._reach, self._accept = surface, spot, length_scale, accept
-        self.curvature = np.diag([self._bend_along(k) for k in range(len(spot.theta))])
+        self.surface, self.iterate, self._length_scale, self._accept = (
+            surface,
+            iterate,
+            length_scale,
+            accept,
+        )
+        self.curvature = np.diag([self._bend_along(k) for k in range(len(iterate.theta))])
 
     def climb(self, steps: int, tolerance: float, slope: np.ndarray | None = None) -> bool:
         """Take up to `steps` BFGS steps, and say whether any gained."""
         moved, slope = False, self._slope() if slope is None else slope
         for remaining in reversed(range(steps)):
-            step = bounded_step(self.curvature, slope, self._reach(self.spot.theta))
-            if slope @ step / 2 < tolerance or not self._search_along(step, slope @ step):
+            step = bounded_step(self.curvature, slope, self._length_scale(self.iterate.theta))
+            if slope @ step / 2 < tolerance or not self._line_search(step, slope @ step):
                 break
-            moved, step = True, self.spot.theta - self._left
-            if not (remaining and self.spot.trusted):
+            moved, step = True, self.iterate.theta - self._left
+            if not (remaining and self.iterate.trusted):
                 break
             before, slope = slope, self._slope()
             # Powell's damping keeps the curvature positive, and lets it shrink fivefold at most.
@@ -82,35 +87,35 @@ class Ascent:
 
     def leave_plateau(self) -> bool:
         """Near a bound the slope vanishes, even if the maximum lies far inside. Look there."""
-        length_scale, best = self._reach(self.spot.theta), self.spot
+        length_scale, best = self._length_scale(self.iterate.theta), self.iterate
         for k in np.flatnonzero(np.diag(self.curvature) < 0.5 / length_scale**2):
             for sign in (1, -1):
-                there: Spot | None = self.spot
-                while there and there.value > self.spot.value - 2:
+                there: Iterate | None = self.iterate
+                while there and there.value > self.iterate.value - 2:
                     best = there if there.value > best.value + 0.01 else best
                     theta = there.theta + sign * 2 * length_scale[k] * np.eye(len(length_scale))[k]
-                    if abs(theta[k] - self.spot.theta[k]) > 20 * length_scale[k]:
+                    if abs(theta[k] - self.iterate.theta[k]) > 20 * length_scale[k]:
                         break
                     there = self.surface.at(theta, there)
-        if best is self.spot:
+        if best is self.iterate:
             return False
         self._move(best)
         return True
 
-    def _move(self, spot: Spot) -> None:
-        self._left, self.spot = self.spot.theta, spot
-        self._accept(spot)
+    def _move(self, iterate: Iterate) -> None:
+        self._left, self.iterate = self.iterate.theta, iterate
+        self._accept(iterate)
 
-    def _search_along(self, step: np.ndarray, rise: float) -> bool:
+    def _line_search(self, step: np.ndarray, rise: float) -> bool:
         for stride in 4.0 ** -np.arange(8):
-            there = self.surface.at(self.spot.theta + stride * step, self.spot)
-            if there and there.value > self.spot.value + 1e-3 * stride * rise:
+            there = self.surface.at(self.iterate.theta + stride * step, self.iterate)
+            if there and there.value > self.iterate.value + 1e-3 * stride * rise:
                 self._move(there)
                 return True
         return False
 
     def _rise(self, step: np.ndarray) -> float:
-        return self.surface.near(self.spot.theta + step, self.spot) - self.spot.value
+        return self.surface.near(self.iterate.theta + step, self.iterate) - self.iterate.value
 
     def _slope(self) -> np.ndarray:
         """Forward differences, less what the known curvature adds to them."""
@@ -120,12 +125,12 @@ class Ascent:
 
     def _root(self) -> np.ndarray:
         """Its inverse's rows are steps of one standard error, or less where that is far."""
-        floor = 1e-7 * np.diag(self.curvature) + 1 / self._reach(self.spot.theta) ** 2
+        floor = 1e-7 * np.diag(self.curvature) + 1 / self._length_scale(self.iterate.theta) ** 2
         return np.linalg.cholesky(self.curvature + np.diag(floor))
 
     def _bend_along(self, k: int) -> float:
         """The curvature in one coordinate, whose scale is unknown."""
-        theta, widest = self.spot.theta, 0.1 * self._reach(self.spot.theta)[k]
+        theta, widest = self.iterate.theta, 0.1 * self._length_scale(self.iterate.theta)[k]
         width, axis = min(1e-3 * max(abs(theta[k]), 1), widest), np.eye(len(theta))[k]
         for _ in range(6):
             try:

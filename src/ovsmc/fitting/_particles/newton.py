@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ovsmc.fitting._evaluation import Evaluation, Problem
+from ovsmc.fitting._evaluation import Evaluation, Objective
 from ovsmc.fitting._peak import Peak, flat_towards_bounds, informative
 
 _ROUNDS = 6
@@ -24,19 +24,19 @@ class Lost(Exception):
     """The filter failed right beside the estimate."""
 
 
-def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
+def polish(objective: Objective, here: Evaluation, budget: int) -> Peak:
     """Polish from `here`, which has four passes or more, with about `budget` passes."""
     passes, rough = here.passes, True
     for remaining in reversed(range(_ROUNDS)):
-        basis, hidden = informative(here.signal, here.outer, problem.length_scale(here.theta))
+        basis, hidden = informative(here.signal, here.outer, objective.length_scale(here.theta))
         allowed = 0 if rough else budget // 2
-        basis, concave = _whiten(problem, here, basis, allowed)
+        basis, concave = _whiten(objective, here, basis, allowed)
         noise = float(np.trace(basis.T @ here.score_noise @ basis))
         wanted = 0 if rough else min(int(noise / 2 / _AIM), budget // 3)
-        theta, used = _newton(problem, here, basis, max(wanted, passes))
+        theta, used = _newton(objective, here, basis, max(wanted, passes))
         moved = np.linalg.norm(np.linalg.lstsq(basis, theta - here.theta)[0])
-        here = _evaluate(problem, theta, passes)
-        problem.accept(here)
+        here = _evaluate(objective, theta, passes)
+        objective.accept(here)
         settled = not rough and moved < 0.5 + np.sqrt(noise / passes)
         if settled and concave:
             break
@@ -44,7 +44,7 @@ def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
         rough = moved > 3 + np.sqrt(noise) and remaining > 1
 
     def fall(step: np.ndarray) -> float:
-        there = problem.evaluate(here.theta + step, here.passes // 2)
+        there = objective.evaluate(here.theta + step, here.passes // 2)
         return here.log_likelihood - there.log_likelihood if there else np.inf
 
     return Peak(
@@ -52,7 +52,7 @@ def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
         np.where(np.diag(here.outer) > 0, np.diag(here.signal), np.nan),
         basis @ basis.T,
         hidden,
-        flat_towards_bounds(fall, problem.length_scale(here.theta), basis @ basis.T, 0.8, 1),
+        flat_towards_bounds(fall, objective.length_scale(here.theta), basis @ basis.T, 0.8, 1),
         concave,
         settled,
         shortfall=noise / 2 / used,
@@ -62,10 +62,10 @@ def polish(problem: Problem, here: Evaluation, budget: int) -> Peak:
 
 
 def _whiten(
-    problem: Problem, here: Evaluation, basis: np.ndarray, budget: int
+    objective: Objective, here: Evaluation, basis: np.ndarray, budget: int
 ) -> tuple[np.ndarray, bool]:
     """Rescale the basis so that the Hessian is minus the identity, and say if it is concave."""
-    rank, length_scale = basis.shape[1], problem.length_scale(here.theta)
+    rank, length_scale = basis.shape[1], objective.length_scale(here.theta)
     # Along the noise's own axes, the passes go where they are needed.
     variances, axes = np.linalg.eigh(basis.T @ here.score_noise @ basis)
     basis, variances = basis @ axes, np.maximum(variances, 1e-6)
@@ -77,7 +77,7 @@ def _whiten(
         width = np.clip(np.sqrt(need / passes), 0.5, 2.5)
         width /= max(1, 2 * width * np.max(np.abs(direction) / length_scale))
         below, above = (
-            _evaluate(problem, here.theta + sign * width * direction, passes) for sign in (-1, 1)
+            _evaluate(objective, here.theta + sign * width * direction, passes) for sign in (-1, 1)
         )
         columns.append(basis.T @ (below.score - above.score) / (2 * width))
         errors.append(variances / (passes * width**2) + 1e-3 * variance)
@@ -90,23 +90,23 @@ def _whiten(
 
 
 def _newton(
-    problem: Problem, here: Evaluation, basis: np.ndarray, passes: int
+    objective: Objective, here: Evaluation, basis: np.ndarray, passes: int
 ) -> tuple[np.ndarray, int]:
     """The running mean of where Newton steps land, and the number of passes behind it."""
     theta, used, batch = here.theta, 0, max(passes // 6, 1)
     for _ in range(12):
         step = basis.T @ here.score
         step = basis @ step * min(1, 3 / max(float(np.linalg.norm(step)), 1e-9))
-        step /= max(1, np.max(np.abs(step) / problem.length_scale(theta)))
+        step /= max(1, np.max(np.abs(step) / objective.length_scale(theta)))
         used += here.passes
         theta = theta + step * here.passes / used
         if used > passes:
             break
-        here = _evaluate(problem, theta, max(batch, (passes + 1 - used) // 8))
+        here = _evaluate(objective, theta, max(batch, (passes + 1 - used) // 8))
     return theta, used
 
 
-def _evaluate(problem: Problem, theta: np.ndarray, passes: int) -> Evaluation:
-    if (evaluation := problem.evaluate(theta, passes)) is None:
+def _evaluate(objective: Objective, theta: np.ndarray, passes: int) -> Evaluation:
+    if (evaluation := objective.evaluate(theta, passes)) is None:
         raise Lost
     return evaluation

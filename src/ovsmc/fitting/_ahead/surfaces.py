@@ -18,34 +18,34 @@ from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.sweep import Sweep, Walker
 from ovsmc.filter._ahead.terms import Terms
-from ovsmc.fitting._ascend import Edge, Spot
+from ovsmc.fitting._ahead.bfgs import Edge, Iterate
 
 _TRUSTED, _USABLE = 0.6, 0.1  # Effective shares of the paths.
 
 
 class Laplace:
-    """Laplace's approximation of the log-likelihood. A spot's anchor is the chain at the mode."""
+    """Laplace's approximation. An iterate's anchor is the chain at the mode."""
 
     def __init__(self, density: Density, tick: Callable[[], None]) -> None:
         self.density, self._tick = density, tick
         self.newton_steps = 2  # One is enough while the states are normal.
 
-    def at(self, theta: np.ndarray, start: Spot) -> Spot | None:
+    def at(self, theta: np.ndarray, start: Iterate) -> Iterate | None:
         hold(self.density.terms, theta)
         try:
             chain = self.density.mode(start.anchor.mean, effort=60)
         except CannotLookAhead:  # Such as a matrix that wild values make singular.
             return None
-        return self.spot(theta, chain) if chain else None
+        return self.iterate(theta, chain) if chain else None
 
-    def spot(self, theta: np.ndarray, chain: Chain) -> Spot | None:
+    def iterate(self, theta: np.ndarray, chain: Chain) -> Iterate | None:
         try:
-            return Spot(theta, self._value(self._beside(theta, chain)), chain)
+            return Iterate(theta, self._value(self._beside(theta, chain)), chain)
         except Edge:
             return None
 
-    def near(self, theta: np.ndarray, spot: Spot) -> float:
-        return self._value(self._beside(theta, spot.anchor))
+    def near(self, theta: np.ndarray, iterate: Iterate) -> float:
+        return self._value(self._beside(theta, iterate.anchor))
 
     def _beside(self, theta: np.ndarray, anchor: Chain) -> Chain:
         self._tick()
@@ -61,7 +61,7 @@ class Laplace:
 class Corrected(Laplace):
     """The log-likelihood itself, near the `start` at which `sweep` ran."""
 
-    def __init__(self, laplace: Laplace, start: Spot, sweep: Sweep, count: int) -> None:
+    def __init__(self, laplace: Laplace, start: Iterate, sweep: Sweep, count: int) -> None:
         super().__init__(laplace.density, laplace._tick)
         chain, drawn = self._beside(start.theta, start.anchor), sweep.walker.chain.mean
         moved, whitener = earlier(drawn.state - chain.mean.state), np.linalg.inv(chain.root)
@@ -76,16 +76,16 @@ class Corrected(Laplace):
         if not np.isfinite(self._base).all():
             raise CannotLookAhead("its paths leave the states that the model allows")
 
-    def spot(self, theta: np.ndarray, chain: Chain) -> Spot | None:
-        if (spot := super().spot(theta, chain)) is None or self._share < _USABLE:
+    def iterate(self, theta: np.ndarray, chain: Chain) -> Iterate | None:
+        if (iterate := super().iterate(theta, chain)) is None or self._share < _USABLE:
             return None
-        return spot._replace(trusted=self._share > _TRUSTED)
+        return iterate._replace(trusted=self._share > _TRUSTED)
 
-    def shortfall(self, spot: Spot, basis: np.ndarray) -> float:
+    def shortfall(self, iterate: Iterate, basis: np.ndarray) -> float:
         """The nats that the paths' noise costs. `basis` holds steps of one standard error."""
         here, *beside = (
-            self._log_ratios(self._beside(spot.theta + 0.01 * step, spot.anchor))
-            for step in (0 * spot.theta, *basis.T)
+            self._log_ratios(self._beside(iterate.theta + 0.01 * step, iterate.anchor))
+            for step in (0 * iterate.theta, *basis.T)
         )
         with np.errstate(invalid="ignore"):
             noise = sum(

@@ -3,70 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
 from ovsmc.fitting import _verdict as verdict
-from ovsmc.fitting._climb import climb
-from ovsmc.fitting._evaluation import Evaluation, Problem
+from ovsmc.fitting._evaluation import Evaluation, Objective
+from ovsmc.fitting._particles.newton import Lost, polish
+from ovsmc.fitting._particles.scoring import climb
 from ovsmc.fitting._peak import Peak
-from ovsmc.fitting._polish import Lost, polish
-from ovsmc.fitting._result import Fit
+from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._scorer import Scorer
-from ovsmc.fitting._trail import Trail
 
 DEFAULT_PARTICLES = 2000
 # Limits on adding particles. Work is particles × steps × dimension.
 _MOST_PARTICLES, _MOST_WORK = 32_000, 6e7
 _POLISH_STEPS = 330_000  # Counted in steps and never in seconds, so that a seed repeats a fit.
-_HOPELESS = 5  # A strain that more particles will not mend.
+_HOPELESS = 5  # A shortage that more particles will not mend.
 
 
-class Search:
+class ParticleSearch:
+    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None:
+        self._scorers = cache(partial(Scorer, model, shapes))
+        self._dim, self._size = shapes.state_dim, size
+
+    def __call__(self, problem: Problem) -> Outcome:
+        return _Run(self._scorers, problem, self._size).run(self._dim)
+
+
+class _Run:
     """`scorers` gives the scorer for a number of particles."""
 
-    def __init__(self, scorers: Callable[[int], Scorer], trail: Trail, size: int | None) -> None:
-        self._scorers, self._trail, self._fixed = scorers, trail, size is not None
-        self._records, self._problem = (
-            trail.records,
-            Problem(self._try, trail.space.length_scale, self._accept),
-        )
+    def __init__(
+        self, scorers: Callable[[int], Scorer], problem: Problem, size: int | None
+    ) -> None:
+        self._scorers, self._problem, self._fixed = scorers, problem, size is not None
+        self._records = problem.records
+        self._objective = Objective(self._try, problem.vector.length_scale, self._accept)
         self._use(size or DEFAULT_PARTICLES)
 
-    def run(self) -> Fit:
-        steps, dim = self._records.steps, self._trail.shapes.state_dim
+    def run(self, dim: int) -> Outcome:
+        steps = self._records.steps
         few, several = -(-1500 // steps), max(4, min(-(-8000 // steps), 80))
         self._begin(self._scan(), few)
         while True:
-            theta = climb(self._problem, self._here).theta
+            theta = climb(self._objective, self._here).theta
             self._scorer.set_proposal_rate(2e-3)
             self._accept(self._must_evaluate(theta, several))
-            strain, more = verdict.strain(self._here), 4 * self._size
+            shortage, more = verdict.shortage(self._here), 4 * self._size
             affordable = more <= min(_MOST_PARTICLES, _MOST_WORK / steps / dim)
-            if self._fixed or not (affordable and 0.8 < strain < _HOPELESS**2):
+            if self._fixed or not (affordable and 0.8 < shortage < _HOPELESS**2):
                 break
             self._use(more)
             self._begin(self._here.theta, few)
-        if strain > _HOPELESS:
-            return self._result(None)
+        if shortage > _HOPELESS:
+            return self._outcome(None)
         try:
             budget = max(_POLISH_STEPS // (steps * dim) * DEFAULT_PARTICLES // self._size, 24)
-            return self._result(polish(self._problem, self._here, min(budget, 1000)))
+            return self._outcome(polish(self._objective, self._here, min(budget, 1000)))
         except Lost:
             self._accept(self._must_evaluate(self._here.theta, several))
-            return self._result(None)
+            return self._outcome(None)
 
     def _use(self, size: int) -> None:
         self._size, self._scorer = size, self._scorers(size)
-        self._scorer.reset(seed=self._trail.seed + size)
+        self._scorer.reset(seed=self._problem.seed + size)
 
     def _scan(self) -> np.ndarray:
         def value(theta: np.ndarray) -> float:
-            evaluation = self._scorer.evaluate(self._trail.head, theta, 1)
+            evaluation = self._scorer.evaluate(self._problem.head, theta, 1)
             return -np.inf if evaluation is None else evaluation.log_likelihood
 
         self._scorer.set_proposal_rate(0)
-        theta = self._trail.scan(value)
+        theta = self._problem.scan(value)
         self._use(self._size)
         return theta
 
@@ -77,7 +89,7 @@ class Search:
 
     def _evaluate(self, theta: np.ndarray, passes: int) -> Evaluation | None:
         evaluation = self._scorer.evaluate(self._records, theta, passes)
-        self._trail.bar.update(passes)
+        self._problem.bar.update(passes)
         return evaluation
 
     def _try(self, theta: np.ndarray, passes: int) -> Evaluation | None:
@@ -95,15 +107,14 @@ class Search:
 
     def _accept(self, here: Evaluation) -> None:
         self._here, self._history = here, self._scorer.history(self._records)
-        self._trail.visit(here.theta, here.log_likelihood)
+        self._problem.visit(here.theta, here.log_likelihood)
 
-    def _result(self, peak: Peak | None) -> Fit:
+    def _outcome(self, peak: Peak | None) -> Outcome:
         trouble = verdict.particle_trouble(self._here, self._size, self._records.describe)
         if peak is None and trouble is None:
             trouble = (
                 "Right beside the estimate, no particle can explain the observation at "
                 f"{self._records.describe(self._scorer.failure)}. Give it wider tails."
             )
-        return self._trail.result(
-            "particles", self._here, peak, trouble, self._history.mean, self._history
-        )
+        outcome = verdict.judge(self._problem, self._here, peak, trouble)
+        return replace(outcome, states=self._history.mean, history=self._history)

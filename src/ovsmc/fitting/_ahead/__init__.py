@@ -1,0 +1,1 @@
+"""`method="look-ahead"`: a quasi-Newton search on a likelihood that has no noise."""

@@ -1,0 +1,119 @@
+"""The methods of fitting, and how `"auto"` chooses among them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ovsmc._core._errors import UsageError
+from ovsmc._core._series import Series
+from ovsmc._modelling._audit import audit, lacks_noise
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._vector import ParameterVector
+from ovsmc.filter._ahead import guide
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
+from ovsmc.filter._backward import require_markov
+from ovsmc.filter._setup import Needs, examine
+from ovsmc.fitting._ahead.search import AheadSearch
+from ovsmc.fitting._particles.search import DEFAULT_PARTICLES, ParticleSearch
+from ovsmc.fitting._problem import Outcome, Problem
+from ovsmc.fitting._result import Fit, make_fit
+from ovsmc.learners._scores import MAX_SCORE_VALUES
+
+MAX_PARAMETERS = 200
+
+
+class Search(Protocol):
+    """Made once for a model, and called for each data set. `size` is the user's `num_particles`."""
+
+    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None: ...
+
+    def __call__(self, problem: Problem) -> Outcome: ...
+
+
+class Method(NamedTuple):
+    search: type[Search]
+    needs: Needs  # Of the transition.
+    noise_free: bool = False  # It follows coordinates that move without noise.
+    limited: bool = True  # Its cost grows as particles × parameters, or faster.
+
+
+METHODS = {
+    "look-ahead": Method(AheadSearch, "gradients", noise_free=True),
+    "particles": Method(ParticleSearch, "gradients"),
+}
+
+
+def choose(model: StateSpaceModel, method: str) -> tuple[str, str]:
+    """The method to try first, and why."""
+    guide.check_method(method, METHODS)
+    if method != "auto":
+        return method, "it was asked for"
+    return "look-ahead", "it serves this model and these data"
+
+
+def examine_for(method: str, model: StateSpaceModel, series: Series, size: int | None) -> Shapes:
+    """Every check of a model that this method of fitting needs."""
+    name = choose(model, method)[0]
+    _, needs, noise_free, limited = METHODS[name]
+    shapes = examine(model, series, size or DEFAULT_PARTICLES, needs=needs, noise_free=noise_free)
+    require_markov(model, "fit", "Use OVSMC.")
+    if not (count := ParameterVector(model).size):
+        raise UsageError(f"{type(model).__name__} has no trainable parameter to fit.")
+    if limited and count > MAX_PARAMETERS:
+        raise UsageError(
+            f"fit takes at most {MAX_PARAMETERS} parameters, and this model has {count:,}. "
+            "Use OVSMC."
+        )
+    if limited and size and size * count > MAX_SCORE_VALUES:
+        raise UsageError(
+            f"{size:,} particles × {count:,} parameters is past fit's limit of "
+            f"{MAX_SCORE_VALUES:,}. Use fewer particles."
+        )
+    return shapes
+
+
+class Fitter:
+    """Fits one model to any number of data sets, and traces each computation once."""
+
+    def __init__(
+        self, model: StateSpaceModel, shapes: Shapes, size: int | None, method: str = "auto"
+    ) -> None:
+        self.model, self.shapes, self._size, self._method = model, shapes, size, method
+        self._searches: dict[str, Search] = {}
+
+    def __call__(self, problem: Problem) -> Fit:
+        """It leaves the model at the estimate, or as it was if anything is raised."""
+        with problem.vector.borrowed(keep=True):
+            name, reason, outcome = self._search(problem)
+            problem.vector.write(outcome.theta)
+            return make_fit(problem, self.shapes, outcome, name, reason)
+
+    def _search(self, problem: Problem) -> tuple[str, str, Outcome]:
+        name, reason = choose(self.model, self._method)
+        try:
+            with problem.vector.borrowed(keep=True):
+                return name, reason, self._run(name, problem)
+        except CannotLookAhead as obstacle:
+            if self._method != "auto":
+                raise guide.refusal(self.model, obstacle) from None
+            self._require_density(problem.records.inputs[-1], obstacle)
+            reason = f"looking ahead cannot serve here: {obstacle}"
+        problem.trace.clear()
+        return "particles", reason, self._run("particles", problem)
+
+    def _run(self, name: str, problem: Problem) -> Outcome:
+        if name not in self._searches:
+            self._searches[name] = METHODS[name].search(self.model, self.shapes, self._size)
+        return self._searches[name](problem)
+
+    def _require_density(self, inputs: np.ndarray, obstacle: CannotLookAhead) -> None:
+        if lacks_noise(self.model, self.shapes, inputs):
+            raise UsageError(
+                f"{type(self.model).__name__} moves a coordinate without noise, so fit must look "
+                f"ahead, which cannot serve it here: {obstacle}. Try other starting values, or "
+                "give that coordinate noise. Likelihood and particle_filter take it as it is."
+            ) from None
+        audit(self.model, self.shapes, inputs, learning=True)

@@ -1,0 +1,1 @@
+"""`method="particles"`: Fisher scoring and then Newton's method, on a particle filter's score."""

@@ -1,0 +1,67 @@
+"""What every method of fitting is given, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ovsmc._core._tables import entries
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._vector import ParameterVector
+from ovsmc.fitting._records import Records
+from ovsmc.learners._scan import scan
+from ovsmc.proposals import Proposal
+from ovsmc.results._history import History
+from ovsmc.results._summary import LONGEST_LISTED
+
+_SCAN_STEPS = 300
+
+
+class Problem:
+    """One model and one set of records.
+
+    Attributes:
+        vector: The model's free values. A method may write to it as it likes.
+        head: The start of the records, for cheap trials.
+        bar: The progress bar, which counts passes over the data.
+        trace: The learned values and the log-likelihood at each `visit`.
+    """
+
+    def __init__(self, model: StateSpaceModel, records: Records, seed: int, bar: Any) -> None:
+        self.model, self.records, self.seed, self.bar = model, records, seed, bar
+        self.vector, self.head = ParameterVector(model), records.head(_SCAN_STEPS)
+        self.trace: list[dict[str, float]] = []
+
+    def scan(self, value: Callable[[np.ndarray], float]) -> np.ndarray:
+        """The model's values with their scales mended. `value` is a log-likelihood of `head`."""
+        least_gain = 5 + 0.1 * self.head.present.sum()
+        return scan(value, self.vector.read(), self.vector.units, least_gain)
+
+    def visit(self, theta: np.ndarray, log_likelihood: float) -> None:
+        """Move the model to a point of the search, and note it in the trace."""
+        self.vector.write(theta)
+        learned = {
+            name: parameter.numpy()
+            for name, parameter in self.model._parameters().items()
+            if parameter.trainable and parameter.shape.num_elements() <= LONGEST_LISTED
+        }
+        self.trace.append(entries(learned) | {"log_likelihood": log_likelihood})
+        self.bar.set_postfix_str(f"log-likelihood {log_likelihood:.1f}", refresh=False)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a search ended. Vectors and matrices are over the free values."""
+
+    theta: np.ndarray
+    log_likelihood: float
+    log_likelihood_error: float
+    trouble: str | None = None  # What went wrong and what to try, in sentences.
+    covariance: np.ndarray | None = None  # Without one there are no standard errors.
+    weak: Sequence[str | None] = ()  # For each coordinate, why it has no standard error, if so.
+    states: np.ndarray | None = None  # Typical ones, `[steps, dim]`, to check for rounding.
+    history: History | None = None  # Without one, a filter runs when it is asked for.
+    proposal: Proposal | None = None  # For every filter at the estimate.
