@@ -12,7 +12,7 @@ from ovsmc.models import LinearGaussian
 from ovsmc.proposals import LocallyOptimal
 
 tfd = tfp.distributions
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:ovsmc", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 
 class Lagged(LinearGaussian):

@@ -99,6 +99,10 @@ def warn_of_strays(owner: Component, read: Iterable[tf.Variable], *others: Compo
         )
 
 
+def is_built_in(owner: Component) -> bool:
+    return type(owner).__module__.startswith("ovsmc.")
+
+
 def accepts(method: Callable[..., Any], name: str) -> bool:
     """Whether a user's method asks for this optional argument."""
     return name in inspect.signature(method).parameters

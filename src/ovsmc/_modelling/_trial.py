@@ -1,10 +1,11 @@
-"""Try the emission on its own draws at a state that a filter has reached."""
+"""Try a model on its own draws: from the start, or at a state that a filter has reached."""
 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -12,12 +13,46 @@ import tensorflow as tf
 from ovsmc._modelling import _density, _laws
 from ovsmc._modelling._dynamics import Dynamics
 from ovsmc._modelling._parameter import Parameter
-from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._probe import Shapes, explained
 
 _SIZE = 16
 _LARGE = 1000.0  # No formula loses much to cancellation unless some number in it is this large.
 # A mean of particles need not be a state that the model can read, nor need a law have a sampler.
 _FAILURES = (NotImplementedError, TypeError, ValueError, tf.errors.OpError)
+
+
+class Stage(NamedTuple):
+    """One of the model's three methods, called on a few particles."""
+
+    method: str
+    law_at: Callable[[Any], Any]  # The method, as a function of the states alone.
+    given: Any  # The states that it got; `None` for `initial`.
+    law: Any
+    drawn: tf.Tensor
+    density: tf.Tensor | None  # The log-density of the draws, if the law has one.
+
+
+def trial(
+    model: Dynamics, shapes: Shapes, inputs: np.ndarray, unrecorded: tf.GradientTape | None = None
+) -> Iterator[Stage]:
+    """Draw two states and an observation. Draws stay off the `unrecorded` tape."""
+    row, x = _row(inputs), None
+    for seed, method in enumerate(("initial", "transition", "emission")):
+        emits = method == "emission"
+
+        def law_at(x: tf.Tensor | None, emits: bool = emits) -> Any:
+            return (model._emission if emits else model._state_law)(x, row, None)
+
+        with explained(model, method):
+            law, density = law_at(x), None
+            shape = [_SIZE, *(shapes.observation if emits else [shapes.state_dim])]
+            # TensorFlow logs errors when it records some of TFP's samplers.
+            with unrecorded.stop_recording() if unrecorded else nullcontext():
+                drawn = _laws.trial_draw(law, shape, model.dtype, seed)
+            given, x = x, tf.stop_gradient(drawn)
+            with suppress(NotImplementedError):
+                density = _laws.log_density(law, x)
+        yield Stage(method, law_at, given, law, drawn, density)
 
 
 def typical_log_density(model: Dynamics, shapes: Shapes, state: Any, inputs: np.ndarray) -> float:
@@ -35,7 +70,8 @@ def rounding_error(model: Dynamics, shapes: Shapes, state: Any, inputs: np.ndarr
         law, y = _draws(model, shapes, x, inputs)
         here = _laws.log_density(law, y).numpy()
         near = [(model._emission(_nudged(x, rng), _row(inputs), None), y)]
-        near += [] if _density.is_singular(law) else [(law, _nudged(y, rng))]
+        if _density.is_lattice(law) or not _density.is_singular(law):
+            near.append((law, _nudged(y, rng)))
         changes = [_spread(_laws.log_density(*pair).numpy() - here) for pair in near]
         # A rounding error is spread evenly over one such step.
         errors = [math.hypot(*changes) / math.sqrt(12)]

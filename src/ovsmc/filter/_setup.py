@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.python.eager.record import VariableWatcher
 
 from ovsmc._core import _random
 from ovsmc._core._errors import DataError, UsageError
 from ovsmc._core._labels import warn_if_reordered
 from ovsmc._core._series import PAIR_ADVICE, Series
 from ovsmc._modelling import _laws
-from ovsmc._modelling._audit import audit, audit_particles
 from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._component import warn_of_strays
-from ovsmc._modelling._probe import Shapes, check_shape, explained, probe, rehearse
+from ovsmc._modelling._check import Needs as Needs
+from ovsmc._modelling._check import check_model
+from ovsmc._modelling._component import is_built_in, warn_of_strays
+from ovsmc._modelling._probe import Shapes, check_shape, explained, rehearse
 from ovsmc.filter._step import Observation, Sampler
 from ovsmc.proposals import Proposal
 
 MAX_PARTICLE_VALUES = 10**8  # Particles × dimension: 400 MB an array, and a step holds several.
-
-# What a method asks of the transition: draws, their derivatives, densities, or those of densities.
-Needs = Literal["draws", "paths", "densities", "gradients"]
 
 
 def check_kinds(model: Any, proposal: Any = None) -> None:
@@ -86,21 +83,12 @@ def examine(
     noise_free: bool = False,
 ) -> Shapes:
     """Every check of a model, its data and the number of particles. Returns the model's shapes."""
-    # The built-in models are known to be right, and trying them costs a user's time.
-    own = not type(model).__module__.startswith("ovsmc.")
-    shapes = probe(model, series.inputs[0], traced=traced and (own or model._has_memory))
-    learning = needs in ("paths", "gradients")
-    if own:
-        with VariableWatcher() as watcher:
-            audit_particles(model, shapes, series.inputs[-1])
-        warn_of_strays(model, watcher.watched_variables() if learning else ())
+    shapes = check_model(model, series.inputs, needs, traced=traced, noise_free=noise_free)
     check_series(series, shapes)
     model._check_start(series.values)
     check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
-    if needs in ("densities", "gradients"):
-        audit(model, shapes, series.inputs[-1], learning=learning, noise_free=noise_free)
     warn_if_reordered(model._learned_from, series.labels)
-    if learning and model._variables(trainable=True):
+    if needs in ("paths", "gradients") and model._variables(trainable=True):
         model._learned_from = series.labels.undated()
     return shapes
 
@@ -123,13 +111,16 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True, learning: bool =
         recalled = model._recall(model._new_memory(size, _random.make_key(0)))
         x = tf.ones([size, shapes.state_dim], model.dtype) / 2
         for method, parents in (("initial", None), ("transition", x)):
-            with explained(proposal, method), VariableWatcher() as watcher:
+            with (
+                explained(proposal, method),
+                tf.GradientTape(watch_accessed_variables=learning) as tape,
+            ):
                 prior = model._state_law(parents, inputs, recalled)
                 law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), recalled)
                 check_shape(law, x.shape.as_list(), proposal, method)
                 if learning and law is not prior:  # A law reads its parameters when it is used.
                     _laws.draw(law, x.shape.as_list(), model.dtype, _random.make_key(0))
-                    read.extend(watcher.watched_variables())
+                    read.extend(tape.watched_variables())
             fixed = law.reparameterization_type != _laws.tfd.FULLY_REPARAMETERIZED
             if fixed and law is not prior and proposal._variables(trainable=True):
                 raise UsageError(
@@ -138,7 +129,7 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True, learning: bool =
                 )
 
     # The built-in proposals are known to be right, and tracing them costs a user's time.
-    if not type(proposal).__module__.startswith("ovsmc."):
+    if not is_built_in(proposal):
         rehearse(attempt, traced=traced)
         warn_of_strays(proposal, {id(variable): variable for variable in read}.values(), model)
     return new

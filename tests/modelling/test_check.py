@@ -4,8 +4,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import ovsmc
-from ovsmc._modelling._audit import audit, audit_particles
-from ovsmc._modelling._probe import probe
+from ovsmc._modelling._check import check_model
 from ovsmc.proposals import Bootstrap, GaussianMLP, ResidualMLP
 
 tfd = tfp.distributions
@@ -31,9 +30,7 @@ class Custom(ovsmc.StateSpaceModel):
 
 
 def check(model):
-    shapes = probe(model, np.zeros(0))
-    audit_particles(model, shapes, np.zeros(0))
-    audit(model, shapes, np.zeros(0), learning=True)
+    check_model(model, np.zeros((1, 0)), "gradients")
 
 
 @pytest.mark.parametrize(
