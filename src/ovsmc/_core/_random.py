@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+import tensorflow_probability as tfp
 
 from ovsmc._core._errors import check_count
 from ovsmc._core._xla.kernel import stored, subroutine
@@ -98,6 +99,11 @@ def _polynomial(terms: list[Any], x: tf.Tensor) -> tf.Tensor:
 def tfp_seed(key: tf.Tensor) -> tf.Tensor:
     """A stateless seed for TFP's own samplers."""
     return tf.cast(_shift(_bits(key, [2]), 33), tf.int32)
+
+
+def from_tfp_seed(seed: Any) -> tf.Tensor:
+    """A key, for a sampler that TFP calls with a seed of any of its kinds."""
+    return split(tf.bitcast(tfp.random.sanitize_seed(seed), tf.uint64), 0)
 
 
 @cache

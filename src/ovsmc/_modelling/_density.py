@@ -80,6 +80,11 @@ def is_fixed(law: Law) -> bool:
     return isinstance(law, tfd.Deterministic | tfd.VectorDeterministic)
 
 
+def is_lattice(law: Law) -> bool:
+    """Whether it is a transformation of counts, such as prices in cents."""
+    return family(law) == "TransformedDistribution" and all(map(_is_atomic, leaves(law)))
+
+
 def is_singular(law: Law) -> bool:
     """Whether it has mass on a set of no volume, which a continuous proposal would never hit."""
     return any(_is_atomic(leaf) or isinstance(support_of(leaf), Region) for leaf in leaves(law))
@@ -132,11 +137,11 @@ def _transformed(law: Law, value: tf.Tensor, gaps: bool) -> tf.Tensor:
         return law.log_prob(value)
     rank = int(bijector.inverse_min_event_ndims)
     missing = _any(tf.math.is_nan(value), rank) if gaps else None
-    usable = _in_range(bijector, tf.stop_gradient(value))
+    usable = in_range(bijector, tf.stop_gradient(value))
     if missing is not None:
         usable = ~missing if usable is None else usable & ~missing
     if usable is not None:
-        value = tf.where(widened(usable, rank), value, _image(law, value))
+        value = tf.where(widened(usable, rank), value, image(law, value))
     value = tf.identity(value)
     atomic, extra = all(map(_is_atomic, leaves(base))), law.event_shape.rank - rank
     if is_singular(base) and not atomic and not is_joint(base):  # TFP knows a surface's Jacobian.
@@ -154,7 +159,7 @@ def _transformed(law: Law, value: tf.Tensor, gaps: bool) -> tf.Tensor:
 
     def branch(source: Any, slope: tf.Tensor) -> tf.Tensor:
         if atomic and not is_joint(base):  # A mass has no Jacobian.
-            source, slope = _snapped(source), tf.zeros_like(slope)
+            source, slope = snapped(source, value, None if rank else slope), tf.zeros_like(slope)
         if missing is not None and rank == 0:
             source = tf.where(missing, tf.constant(math.nan, source.dtype), source)
         if usable is not None:
@@ -169,7 +174,7 @@ def _transformed(law: Law, value: tf.Tensor, gaps: bool) -> tf.Tensor:
     return terms[0] if len(terms) == 1 else _log_sum(_stacked(terms))
 
 
-def _in_range(bijector: Any, value: tf.Tensor) -> tf.Tensor | None:
+def in_range(bijector: Any, value: tf.Tensor) -> tf.Tensor | None:
     """Whether the bijector can give `value`. Outside its range, an inverse may still be finite."""
     if bijector.is_constant_jacobian and bijector._is_injective:
         return None
@@ -192,7 +197,7 @@ def _in_range(bijector: Any, value: tf.Tensor) -> tf.Tensor | None:
     return tf.math.is_finite(source) & near
 
 
-def _image(law: Law, like: tf.Tensor) -> tf.Tensor:
+def image(law: Law, like: tf.Tensor) -> tf.Tensor:
     """A value that the bijector of a transformed law can give."""
     base, bijector = law.distribution, law.bijector
     if is_joint(base):
@@ -206,10 +211,17 @@ def _image(law: Law, like: tf.Tensor) -> tf.Tensor:
     return tf.stop_gradient(bijector.forward(source))
 
 
-def _snapped(source: tf.Tensor) -> tf.Tensor:
-    """Whole numbers, as they were before a bijector's rounding."""
-    nearest = tf.round(source)
-    return tf.where(tf.abs(source - nearest) <= 1e-4 + 1e-6 * tf.abs(source), nearest, source)
+def snapped(source: tf.Tensor, value: tf.Tensor, log_slope: tf.Tensor | None) -> tf.Tensor:
+    """Whole numbers, as they were before a bijector made `value` of them and it was rounded.
+
+    `log_slope` is that of the inverse, which magnifies the rounding.
+    """
+    nearest, tolerance = tf.round(source), 1e-4 + 1e-6 * tf.abs(source)
+    if log_slope is not None:
+        spacing = np.finfo(value.dtype.as_numpy_dtype).eps * tf.abs(value)
+        magnified = 2 * spacing * tf.exp(log_slope)
+        tolerance += tf.where(tf.math.is_finite(magnified), magnified, tf.zeros_like(magnified))
+    return tf.where(tf.abs(source - nearest) <= tolerance, nearest, source)
 
 
 def _same_family(law: Law, value: tf.Tensor, gaps: bool) -> tf.Tensor:

@@ -22,6 +22,7 @@ from ovsmc._modelling._gaussian import as_gaussian
 from ovsmc._modelling._parameter import Parameter
 from ovsmc._modelling._structure import Law, altered, family, tfd
 from ovsmc._modelling._structure import unwrap as _unwrap
+from ovsmc._modelling._truncated import mended
 
 _BY_QUANTILE = (tfd.Laplace, tfd.Logistic, tfd.Cauchy)
 _TRANSFORMED = (tfd.LogNormal, tfd.LogitNormal, tfd.TransformedDistribution)
@@ -114,7 +115,7 @@ def draw(law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor) -> tf.
         value = law.bijector.forward(draw(law.distribution, shape, law.dtype, key))
     else:
         batch = list(shape[: len(shape) - law.event_shape.rank])
-        value = tfd.BatchBroadcast(law, to_shape=batch).sample(seed=_random.tfp_seed(key))
+        value = tfd.BatchBroadcast(mended(law), to_shape=batch).sample(seed=_random.tfp_seed(key))
     return tf.cast(value, dtype)
 
 

@@ -38,11 +38,14 @@ class Interval(NamedTuple):
             tests.append(below(value, _like(self.high, value)))
         return reduce(tf.logical_and, tests) if tests else None
 
+    def bounds(self, like: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        low = _like(-math.inf if self.low is None else self.low, like)
+        return low, _like(math.inf if self.high is None else self.high, like)
+
     def inside(self, like: tf.Tensor) -> tf.Tensor:
         if self.point is not None:
             return tf.stop_gradient(_like(self.point, like))
-        low = _like(-math.inf if self.low is None else self.low, like)
-        high = _like(math.inf if self.high is None else self.high, like)
+        low, high = self.bounds(like)
         middle, near = (low + high) / 2, tf.minimum(tf.maximum(low + 1, 0), high - 1)
         point = tf.where(high - low > 2, near, middle)
         return tf.stop_gradient(tf.floor(point) if self.whole else point)
