@@ -4,7 +4,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import ovsmc
-from ovsmc._modelling._check import check_model
+from ovsmc._modelling._check import check_model, noise_free_movers
+from ovsmc._modelling._laws import log_density
 from ovsmc.proposals import Bootstrap, GaussianMLP, ResidualMLP
 
 tfd = tfp.distributions
@@ -100,6 +101,20 @@ def test_sound_models_pass_in_silence():
 def test_a_coordinate_without_noise_is_blamed_on_the_model(run):
     with pytest.raises(ValueError, match="transition has no density"):
         run(Custom(move=lambda s, x: tfd.Normal(x, 0.0)), [1, 2, 3])
+
+
+@pytest.mark.parametrize(("drift", "movers"), [(lambda s: 1.0, []), (lambda s: s.q, ["q"])])
+def test_a_computed_scale_of_zero_is_a_point_mass_whose_movers_are_named(drift, movers):
+    model = Custom(move=lambda s, x: tfd.Normal(x + drift(s), tf.stack([0.0, s.q])))
+    model.initial = lambda: tfd.Normal([0.0, 0.0], 1.0)
+    shapes = check_model(model, np.zeros((1, 0)), "gradients", noise_free=True)
+    assert noise_free_movers(model, shapes, np.zeros(0)) == movers
+
+    @tf.function(autograph=False)
+    def density(x):
+        return log_density(model._state_law(x, None, None), x + drift(model))
+
+    assert np.isfinite(density(tf.zeros([3, 2]))).all()
 
 
 def test_a_continuous_proposal_for_a_discrete_state_is_refused():

@@ -5,6 +5,7 @@ It looks for what would otherwise make a filter or a learner wrong in silence.
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
@@ -46,6 +47,7 @@ def check_model(
     learning = needs in ("paths", "gradients")
     with tf.GradientTape(persistent=True, watch_accessed_variables=learning) as tape:
         stages = list(trial(model, shapes, row, unrecorded=None if noise_free else tape))
+    model._stands_still = _stands_still(stages[1].law)
     if own:
         for stage in stages[1:]:
             _check_particles(model, stage)
@@ -73,6 +75,16 @@ def lacks_noise(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> b
         return lacks(inputs + np.arange(1, len(inputs) + 1, dtype=inputs.dtype))
     except UsageError:  # They index a table, so they are no gaps in time.
         return True
+
+
+def noise_free_movers(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> list[str]:
+    """The trainable variables that move a coordinate without noise, at this row of inputs."""
+    if model._has_memory:
+        return []
+    with tf.GradientTape(persistent=True) as tape:
+        stages = islice(trial(model, shapes, inputs, unrecorded=tape), 2)
+        pinned = [point for stage in stages for point in _pinned(stage.law)]
+    return _moving(tape, pinned, model._variables(trainable=True))
 
 
 def blame_transition(
@@ -140,7 +152,7 @@ def _require_density(
         raise UsageError(
             f"{name} has no density, since it moves a coordinate without noise, and this method "
             "needs one. ovsmc.fit and ovsmc.smooth take such a model when they look ahead, and so "
-            "does particle_filter."
+            "do OVSMC with a lag and particle_filter."
         )
 
 
@@ -154,16 +166,12 @@ def _check_gradients(
         edges = [e for stage in stages for e in _density.edges(stage.law) if np.isfinite(e).any()]
         pinned = [point for stage in stages[:2] for point in _pinned(stage.law)]
 
-    def moving(targets: list[tf.Tensor]) -> list[str]:
-        found = [tape.gradient(target, free) for target in targets]
-        return [k for k in free if any(_nonzero(gradients[k]) for gradients in found)]
-
     def complain(names: list[str], trouble: str) -> None:
         if names:
             warn(f"{type(model).__name__}: {', '.join(names)} {trouble}")
 
     terms: list[Any] = [s.drawn if noise_free and _is_degenerate(s) else s.density for s in stages]
-    found, steering = tape.gradient(terms, free), moving(pinned)
+    found, steering = tape.gradient(terms, free), _moving(tape, pinned, free)
     complain(
         [k for k, gradient in found.items() if gradient is None and k not in steering],
         "has no effect on any density, so it cannot be learned. Compute with parameters inside "
@@ -181,7 +189,7 @@ def _check_gradients(
             "bound on a truncated distribution: give a large finite one.",
         )
     complain(
-        moving(edges),
+        _moving(tape, edges, free),
         "moves the edge of a distribution's support. Gradients do not see that, so the estimate "
         "may be wrong. Fix it with trainable=False, or use a distribution without edges.",
     )
@@ -211,6 +219,11 @@ def _pinned(law: Any) -> list[tf.Tensor]:
     if _stands_still(law):
         points.append(tf.where(_laws.with_noise(law)[1], _laws.centre(law), 0))
     return [point for point in points if point.dtype.is_floating]
+
+
+def _moving(tape: tf.GradientTape, targets: list[tf.Tensor], sources: dict[str, Any]) -> list[str]:
+    found = [tape.gradient(target, sources) for target in targets]
+    return [name for name in sources if any(_nonzero(gradients[name]) for gradients in found)]
 
 
 def _nonzero(gradient: Any) -> bool:

@@ -25,6 +25,8 @@ class Dynamics(Component):
     # asks for a plain graph loop around the compiled step.
     _graph_loop = False
 
+    _stands_still = False  # Its check has found a scale of zero in the transition.
+
     def initial(self) -> Law:
         """The law of the state behind the first observation, of shape `[state_dim]` or scalar."""
         raise NotImplementedError
@@ -42,13 +44,17 @@ class Dynamics(Component):
         if x is None:
             return call(self.initial, inputs=inputs, memory=recalled)
         law = call(self.transition, x, inputs=inputs, memory=recalled)
-        return law if inputs is not None and accepts(self.transition, "inputs") else steady(law)
+        varies = inputs is not None and accepts(self.transition, "inputs")
+        return law if varies or self._stands_still else steady(law)
 
     def _emission(self, x: tf.Tensor, inputs: tf.Tensor | None, recalled: Any) -> Law:
         return call(self.emission, x, inputs=inputs, memory=recalled)
 
     def _check_start(self, values: np.ndarray) -> None:
         """Warn if a record begins where a built-in model's default first state cannot be."""
+
+    def _rescale(self, y: tf.Tensor, observed: tf.Tensor, inputs: tf.Tensor | None) -> None:
+        """An online learner shows it each row before the step, for running statistics."""
 
     # The hooks of a recurrent model. They stay private until a second model has tried them.
 

@@ -15,6 +15,24 @@ from ovsmc._modelling._dynamics import Dynamics, Memory
 from ovsmc._modelling._probe import Shapes
 
 
+def simulate_step(
+    model: Dynamics,
+    shapes: Shapes,
+    size: int,
+    x: tf.Tensor | None,
+    memory: Memory,
+    row: tf.Tensor | None,
+    key: tf.Tensor,
+) -> tuple[tf.Tensor, Memory, _laws.Law, tf.Tensor]:
+    """The next states and memory, their emission, and a draw of it. `row` holds the inputs."""
+    recalled = model._recall(memory)
+    transition = model._state_law(x, row, recalled)
+    x = _laws.draw(transition, [size, shapes.state_dim], model.dtype, _random.split(key, 0))
+    emission = model._emission(x, row, recalled)
+    y = _laws.draw(emission, [size, *shapes.observation], model.dtype, _random.split(key, 1))
+    return x, model._remember(memory, recalled, x, y), emission, y
+
+
 class Simulator:
     """Draws `size` paths at once. It compiles once, for any number of steps."""
 
@@ -46,14 +64,9 @@ class Simulator:
         return self._step(None, memory, inputs, key)
 
     def _step(self, x: tf.Tensor | None, memory: Memory, inputs: tf.Tensor, key: tf.Tensor) -> Any:
-        model, shapes = self._model, self._shapes
-        row, recalled = inputs if shapes.input_dim else None, model._recall(memory)
-        prior = model._state_law(x, row, recalled)
-        x = _laws.draw(prior, [self._size, shapes.state_dim], model.dtype, _random.split(key, 0))
-        emission = model._emission(x, row, recalled)
-        shape = [self._size, *shapes.observation]
-        y = _laws.draw(emission, shape, model.dtype, _random.split(key, 1))
-        return (x, model._remember(memory, recalled, x, y)), y
+        row = inputs if self._shapes.input_dim else None
+        x, memory, _, y = simulate_step(self._model, self._shapes, self._size, x, memory, row, key)
+        return (x, memory), y
 
     def _stretch(
         self, state: Any, inputs: tf.Tensor, count: tf.Tensor, offset: tf.Tensor, key: tf.Tensor
