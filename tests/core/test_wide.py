@@ -1,20 +1,24 @@
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._xla.wide import Twins, Wide
+from ovsmc._core._xla.wide import Float64Copies, Wide
 
 
 def test_float32_code_with_variables_constants_and_a_loop_runs_in_float64():
-    variable, table, twins = tf.Variable(3.0), tf.constant(np.full(200, 0.5, "float32")), Twins()
+    variable, table, copies = (
+        tf.Variable(3.0),
+        tf.constant(np.full(200, 0.5, "float32")),
+        Float64Copies(),
+    )
 
     def function(x):
         looped = tf.while_loop(lambda i, v: i < 3, lambda i, v: (i + 1, v * variable), (0, x))[1]
         return [looped + table[7] + 0.25]
 
-    wide, x = Wide(function, [[None]], tf.float32, twins), np.array([1 + 1e-12, 2])
+    wide, x = Wide(function, [[None]], tf.float32, copies), np.array([1 + 1e-12, 2])
     np.testing.assert_allclose(wide(x)[0], 27 * x + 0.75, rtol=1e-15)
-    twins.assign(variable, np.array(2 + 1e-12))
+    copies.assign(variable, np.array(2 + 1e-12))
     np.testing.assert_allclose(wide(x[:1])[0], (2 + 1e-12) ** 3 * x[:1] + 0.75, rtol=1e-15)
     assert variable.numpy() == 3
-    twins.refresh()
+    copies.refresh()
     np.testing.assert_allclose(wide(x)[0], 27 * x + 0.75, rtol=1e-15)

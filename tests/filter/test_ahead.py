@@ -14,9 +14,9 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 import ovsmc
 from ovsmc._core._errors import UsageError
 from ovsmc._core._series import as_series
-from ovsmc.filter._ahead import guide
+from ovsmc.filter._ahead.approximation import require_no_more
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
-from ovsmc.filter._ahead.glance import looks_hopeless
+from ovsmc.filter._ahead.screening import is_far_from_normal
 from ovsmc.models import LinearGaussian
 
 tfd, normal = tfp.distributions, stats.norm.pdf
@@ -66,7 +66,7 @@ def test_a_vague_first_state_costs_nothing():
 
 
 @pytest.mark.slow
-def test_blind_paths_that_have_collapsed_say_so():
+def test_bootstrap_paths_that_have_collapsed_say_so():
     with pytest.warns(RuntimeWarning) as caught:
         ovsmc.smooth(*diffuse()[:2], method="particles", seed=0)
     assert any("paths have collapsed" in str(warning.message) for warning in caught)
@@ -183,9 +183,9 @@ def test_looking_ahead_refuses_with_the_reason(name, reason):
 
 
 @pytest.mark.parametrize("name", ["square", "kitagawa", "laplace", "served"])
-def test_a_glance_tells_which_models_are_not_worth_tracing(name):
+def test_screening_tells_which_models_are_not_worth_tracing(name):
     model, y = counts(20)[:2] if name == "served" else unserved(name)
-    assert looks_hopeless(model, as_series(y, None, np.float32), 1) == (name != "served")
+    assert is_far_from_normal(model, as_series(y, None, np.float32), 1) == (name != "served")
 
 
 @pytest.mark.slow
@@ -211,12 +211,12 @@ def test_a_tiny_scale_in_place_of_zero_is_smoothed_as_zero_is():
     np.testing.assert_allclose([tiny.mean, tiny.std], [zero.mean, zero.std], rtol=1e-6)
 
 
-def test_a_blind_filter_that_finds_more_likelihood_overrules_even_weights():
+def test_a_bootstrap_filter_that_finds_more_likelihood_overrules_even_weights():
     bootstrap = np.random.default_rng(0).normal(-50, 0.2, 16)
-    guide.compare(-50, 0.01, bootstrap)
-    guide.compare(-40, 0.01, bootstrap)
+    require_no_more(bootstrap, -50, 0.01)
+    require_no_more(bootstrap, -40, 0.01)
     with pytest.raises(CannotLookAhead, match="several modes"):
-        guide.compare(-50 - np.log(2), 0.01, bootstrap)
+        require_no_more(bootstrap, -50 - np.log(2), 0.01)
 
 
 def lagged(kind):

@@ -101,7 +101,7 @@ def test_the_manuals_particle_metropolis_sampler_draws_from_the_exact_posterior(
 
 
 @pytest.mark.slow
-def test_blind_particles_that_collapse_say_so_once():
+def test_bootstrap_particles_that_collapse_say_so_once():
     model = LinearGaussian(1, 1, 1, 1, initial_scale=1e6)
     like = ovsmc.Likelihood(model, np.arange(20.0), method="particles")
     with pytest.warns(RuntimeWarning, match="collapsed") as caught:

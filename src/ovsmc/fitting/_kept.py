@@ -14,6 +14,7 @@ import numpy as np
 from ovsmc._core._errors import UsageError
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._component import Component
+from ovsmc._modelling._vector import ParameterVector
 
 
 class KeptModel:
@@ -24,8 +25,8 @@ class KeptModel:
     """
 
     def __init__(self, model: StateSpaceModel) -> None:
-        values = [(variable, variable.numpy()) for variable in model._variables().values()]
-        self._kept: Any = _copied(model, {}), values  # Or their pickle, or None if that failed.
+        vector = ParameterVector(model, fixed=True)
+        self._kept: Any = _copied(model, {}), vector, vector.read()  # Or their pickle, or None.
 
     @contextmanager
     def lent(self) -> Iterator[StateSpaceModel]:
@@ -36,15 +37,10 @@ class KeptModel:
             )
         if isinstance(self._kept, bytes):
             self._kept = cloudpickle.loads(self._kept)
-        model, values = self._kept
-        present = [(variable, variable.numpy()) for variable, _ in values]
-        try:
-            for variable, value in values:
-                variable.assign(value)
+        model, vector, theta = self._kept
+        with vector.borrowed():
+            vector.write(theta)
             yield model
-        finally:
-            for variable, value in present:
-                variable.assign(value)
 
     def __getstate__(self) -> dict[str, Any]:
         """The estimate must survive pickling, even where the model cannot be saved or loaded."""

@@ -12,7 +12,7 @@ from ovsmc._modelling._audit import audit, lacks_noise
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._ahead import guide
+from ovsmc.filter._ahead.choice import ASKED, check_method, choose
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._backward import require_markov
 from ovsmc.filter._setup import Needs, examine
@@ -46,18 +46,16 @@ METHODS = {
 }
 
 
-def choose(model: StateSpaceModel, method: str) -> tuple[str, str]:
-    """The method to try first, and why."""
-    guide.check_method(method, METHODS)
-    if method != "auto":
-        return method, "it was asked for"
-    return "look-ahead", "it serves this model and these data"
+def plan(model: StateSpaceModel, method: str) -> tuple[str, str]:
+    """The method and why. It stays `"auto"` where only a trial of looking ahead can tell."""
+    check_method(method, METHODS)
+    return method, ASKED
 
 
 def examine_for(method: str, model: StateSpaceModel, series: Series, size: int | None) -> Shapes:
     """Every check of a model that this method of fitting needs."""
-    name = choose(model, method)[0]
-    _, needs, noise_free, limited = METHODS[name]
+    name = plan(model, method)[0]
+    _, needs, noise_free, limited = METHODS["look-ahead" if name == "auto" else name]
     shapes = examine(model, series, size or DEFAULT_PARTICLES, needs=needs, noise_free=noise_free)
     require_markov(model, "fit", "Use OVSMC.")
     if not (count := ParameterVector(model).size):
@@ -87,27 +85,27 @@ class Fitter:
     def __call__(self, problem: Problem) -> Fit:
         """It leaves the model at the estimate, or as it was if anything is raised."""
         with problem.vector.borrowed(keep=True):
-            name, reason, outcome = self._search(problem)
+            (name, outcome), reason = self._search(problem)
             problem.vector.write(outcome.theta)
             return make_fit(problem, self.shapes, outcome, name, reason)
 
-    def _search(self, problem: Problem) -> tuple[str, str, Outcome]:
-        name, reason = choose(self.model, self._method)
-        try:
+    def _search(self, problem: Problem) -> tuple[tuple[str, Outcome], str]:
+        def run(name: str) -> tuple[str, Outcome]:
+            problem.trace.clear()
             with problem.vector.borrowed(keep=True):
-                return name, reason, self._run(name, problem)
-        except CannotLookAhead as obstacle:
-            if self._method != "auto":
-                raise guide.refusal(self.model, obstacle) from None
-            self._require_density(problem.records.inputs[-1], obstacle)
-            reason = f"looking ahead cannot serve here: {obstacle}"
-        problem.trace.clear()
-        return "particles", reason, self._run("particles", problem)
+                if name not in self._searches:
+                    self._searches[name] = METHODS[name].search(self.model, self.shapes, self._size)
+                return name, self._searches[name](problem)
 
-    def _run(self, name: str, problem: Problem) -> Outcome:
-        if name not in self._searches:
-            self._searches[name] = METHODS[name].search(self.model, self.shapes, self._size)
-        return self._searches[name](problem)
+        def particles(obstacle: CannotLookAhead | None) -> tuple[str, Outcome]:
+            if obstacle:
+                self._require_density(problem.records.inputs[-1], obstacle)
+            return run("particles")
+
+        name, reason = plan(self.model, self._method)
+        if name in ("auto", "look-ahead"):
+            return choose(self.model, name, lambda: run("look-ahead"), particles)
+        return run(name), reason
 
     def _require_density(self, inputs: np.ndarray, obstacle: CannotLookAhead) -> None:
         if lacks_noise(self.model, self.shapes, inputs):

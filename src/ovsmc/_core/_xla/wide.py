@@ -19,7 +19,7 @@ from ovsmc._core._xla.graphs import canonical
 _SINGLE, _DOUBLE = tf.float32.as_datatype_enum, tf.float64.as_datatype_enum
 
 
-class Twins:
+class Float64Copies:
     """Private float64 copies of variables. Assigning to one leaves the original alone."""
 
     def __init__(self) -> None:
@@ -27,13 +27,13 @@ class Twins:
 
     def of(self, variable: tf.Variable) -> tf.Variable:
         if (key := id(variable.handle)) not in self._pairs:
-            twin = tf.Variable(_widened(tf.convert_to_tensor(variable)), trainable=False)
-            self._pairs[key] = variable, twin
+            copy = tf.Variable(_widened(tf.convert_to_tensor(variable)), trainable=False)
+            self._pairs[key] = variable, copy
         return self._pairs[key][1]
 
     def assign(self, variable: tf.Variable, value: np.ndarray) -> None:
-        twin = self.of(variable)
-        tf.raw_ops.AssignVariableOp(resource=twin.handle, value=tf.constant(value, twin.dtype))
+        copy = self.of(variable)
+        tf.raw_ops.AssignVariableOp(resource=copy.handle, value=tf.constant(value, copy.dtype))
 
     def refresh(self) -> None:
         """Take the originals' values again."""
@@ -49,7 +49,7 @@ class Wide:
         function: Callable[..., Sequence[tf.Tensor]],
         shapes: Sequence[Sequence[int | None]],
         dtype: tf.DType,
-        twins: Twins,
+        copies: Float64Copies,
     ) -> None:
         specs = [tf.TensorSpec(shape, dtype) for shape in shapes]
         concrete = tf.function(function, autograph=False).get_concrete_function(*specs)
@@ -59,10 +59,10 @@ class Wide:
         self._program = program_for(self, definitions)
         variables = {id(variable.handle): variable for variable in concrete.variables}
         self._captured = [
-            twins.of(variables[id(value)]).handle if id(value) in variables else _widened(value)
+            copies.of(variables[id(value)]).handle if id(value) in variables else _widened(value)
             for value in concrete.captured_inputs
         ]
-        self._twins = twins  # A handle does not keep its variable alive.
+        self._copies = copies  # A handle does not keep its variable alive.
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         inputs = [*map(tf.constant, arguments), *self._captured]

@@ -1,7 +1,22 @@
 """The Gaussian Markov chain that a second-order expansion of the terms defines.
 
-This is the Riccati recursion of optimal control, which stays exact as a noise goes to zero. It runs
-as a parallel scan (Särkkä and García-Fernández 2021), so NumPy takes all steps at once.
+With the previous state p, the draw u and the state x as offsets from a path, step t has
+
+    x = Fp·p + Fu·u + gap            term = value + sᵀz − zᵀHz/2 + eᵀx − xᵀEx/2,   z = (p, u)
+
+The emission of step t and all later terms, with their draws integrated out, are a quadratic in x
+whose precision X[t] obeys the Riccati recursion of optimal control:
+
+    X[t-1] = E[t-1] + J + Aᵀ·X[t]·(I + C·X[t])⁻¹·A
+    A = Fp − Fu·Huu⁻¹·Hup        C = Fu·Huu⁻¹·Fuᵀ        J = Hpp − Hpu·Huu⁻¹·Hup
+
+Given p, the draw is then normal with precision K = Huu + Fuᵀ·X·Fu, and its mean moves with p by
+gain = −K⁻¹·(Hup + Fuᵀ·X·Fp). The costates follow backward and the mean forward, each by a linear
+recursion in carry = Fp + Fu·gain. Laplace's log-likelihood is the expansion's maximum plus
+Σ log det(2π·K⁻¹)/2.
+
+No covariance of the state is inverted, so this stays exact as a noise goes to zero. X comes from
+a parallel scan (Särkkä and García-Fernández 2021), so NumPy takes all steps at once.
 """
 
 from __future__ import annotations
@@ -19,7 +34,7 @@ class Point(NamedTuple):
 
     draw: np.ndarray
     state: np.ndarray
-    pull: np.ndarray  # The multiplier of state = F: the slope of its emission and all that follows.
+    costate: np.ndarray  # The multiplier of state = F: the slope of its emission and all after.
 
     @property
     def pairs(self) -> np.ndarray:
@@ -144,22 +159,22 @@ def _solve(expansion: Expansion, point: Point, first: np.ndarray) -> Chain:
 
     band, resisted = _band(carry), _apply(ahead, gap)
     handed = slope[:, p] + _apply(gain.mT, slope[:, u]) - _apply(carry.mT, resisted)
-    pull = _recur(band, _later(handed) + seen_slope, "T")
-    whitened = _apply(root.mT, slope[:, u] + _apply(push.mT, pull - resisted))
+    costate = _recur(band, _later(handed) + seen_slope, "T")
+    whitened = _apply(root.mT, slope[:, u] + _apply(push.mT, costate - resisted))
     spread = _times(push, root)
     move = _recur(band, _apply(spread, whitened) + gap, "N")
-    mean = Point((point.state + move) * noisy, point.state + move, pull - _apply(ahead, move))
+    mean = Point((point.state + move) * noisy, point.state + move, costate - _apply(ahead, move))
 
     log_volume = dim / 2 * np.log(2 * np.pi) - np.log(pivots).sum(axis=1)
-    rise = np.sum(whitened**2) / 2 + np.vdot(pull - resisted / 2, gap)
-    distance = np.sum(whitened**2) + np.abs(resisted * gap).sum() + np.sum((pull * gap) ** 2)
+    rise = np.sum(whitened**2) / 2 + np.vdot(costate - resisted / 2, gap)
+    distance = np.sum(whitened**2) + np.abs(resisted * gap).sum() + np.sum((costate * gap) ** 2)
     return Chain(
         mean,
         noisy,
         root,
         carry,
         spread,
-        mean.pull - seen_slope + _apply(seen, move),
+        mean.costate - seen_slope + _apply(seen, move),
         ahead - seen,
         log_volume,
         float(value.sum() + log_volume.sum() + rise),

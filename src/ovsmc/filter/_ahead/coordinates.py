@@ -65,7 +65,9 @@ class Coordinates(NamedTuple):
         return tf.stack(columns, axis=-1)
 
 
-def survey(model: StateSpaceModel, dim: int, inputs: np.ndarray) -> tuple[Coordinates, np.ndarray]:
+def find_coordinates(
+    model: StateSpaceModel, dim: int, inputs: np.ndarray
+) -> tuple[Coordinates, np.ndarray]:
     """The coordinates, and some first states in them, with a typical one on top.
 
     `inputs` holds the first row and a late one.

@@ -1,4 +1,9 @@
-"""Where to expand: the likeliest path, by Newton's method, and from there the best chain."""
+"""Where to expand: the likeliest path, and from there the best chain.
+
+The mode maximizes Σ term[t](x[t-1], u[t]) subject to x[t] = F(x[t-1], u[t]). The mean of the chain
+of an expansion is one Newton step towards it (sequential quadratic programming). The line search
+takes the merit Σ term[t] − 2·|costate[t]|·|F − x[t]|.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ class Density:
         self.terms, self.rows, self.first = terms, rows, rows[:, 0] > 0
 
     def expand(self, point: Point) -> Expansion:
-        return self.terms.expand(self.rows, point.pairs, point.state, point.pull)
+        return self.terms.expand(self.rows, point.pairs, point.state, point.costate)
 
     def point_at(self, states: np.ndarray) -> Point:
         """A start for `mode`. The coordinates without noise need not fit the others."""
@@ -39,7 +44,7 @@ class Density:
                 return peaked
             last = chain.distance
             # A state that misses F costs more than it can gain (Powell's exact penalty).
-            price = 2 * np.maximum(np.abs(point.pull), np.abs(chain.mean.pull))
+            price = 2 * np.maximum(np.abs(point.costate), np.abs(chain.mean.costate))
             level = _merit(now, point, price) - 1e-12 * np.abs(now.value).sum()
             for stride in _STRIDES:
                 trial, effort = point.towards(chain.mean, stride), effort - 1
@@ -72,12 +77,11 @@ class Density:
         best, highest, widening = chain, -np.inf, np.ones(chain.mean.state.shape)
         for _ in range(rounds):
             average, unsteady = self._average(chain)
-            miss = np.vdot(chain.mean.pull, average.state - chain.mean.state)
+            miss = np.vdot(chain.mean.costate, average.state - chain.mean.state)
             bound = average.value.sum() + chain.log_volume.sum() + miss
             if not (average.finite and bound > highest):
                 break
-            # That chain is too narrow for a term's heavier tail. This much widening was best on
-            # counts and on volatility.
+            # That chain is too narrow for a term's heavier tail, the more so as curvature varies.
             best, highest, widening = chain, bound, 1 + 0.15 * np.minimum(unsteady, 1)
             if (moved := solve(average, chain.mean, self.first)) is None:
                 break
@@ -104,8 +108,8 @@ class Density:
                 ..., 0
             ]
             pairs = mean.pairs + np.concatenate([before, shift * chain.noisy], axis=2)
-            rows, pull = (np.tile(table, (len(some), 1)) for table in (self.rows, mean.pull))
-            tables = rows, pairs, mean.state + shift, pull
+            rows, costate = (np.tile(table, (len(some), 1)) for table in (self.rows, mean.costate))
+            tables = rows, pairs, mean.state + shift, costate
             found = self.terms.expand(*(table.reshape(len(some) * steps, -1) for table in tables))
             parts = Expansion(*(part.reshape(len(some), steps, *part.shape[1:]) for part in found))
             total = [sum_ + part.sum(0) / count for sum_, part in zip(total, parts, strict=True)]

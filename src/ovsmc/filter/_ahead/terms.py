@@ -14,12 +14,13 @@ import tensorflow as tf
 
 from ovsmc._core._errors import OvsmcError
 from ovsmc._core._series import Series
-from ovsmc._core._xla.wide import Twins, Wide
+from ovsmc._core._xla.wide import Float64Copies, Wide
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.chain import Expansion
-from ovsmc.filter._ahead.coordinates import CannotLookAhead, survey
+from ovsmc.filter._ahead.coordinates import CannotLookAhead, find_coordinates
 
 GROUP = 64  # Particles come in multiples of this.
 _AT_ONCE = 2**16  # Values in an array of one call. More would leave the cache, and use memory.
@@ -40,29 +41,36 @@ def as_rows(records: Sequence[Series]) -> np.ndarray:
 class Terms:
     """Traced once for a model, for data of any length. It computes in float64, without XLA.
 
-    It reads `twins` of the model's variables, so that trying other values leaves the model alone.
+    It reads `copies` of the model's variables, so that trying other values leaves the model alone.
     """
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> None:
-        self.model, self.shapes, self.dim, self.twins = model, shapes, shapes.state_dim, Twins()
+        self.model, self.shapes, self.dim = model, shapes, shapes.state_dim
+        self.copies = Float64Copies()
         if model._has_memory:
             raise CannotLookAhead("the model has a recurrent memory")
         if self.dim > _MOST_DIMENSIONS:
             raise CannotLookAhead(f"the state has more than {_MOST_DIMENSIONS} dimensions")
-        self.trainable = list(model._variables(trainable=True).values())
         self._columns = 1 + math.prod(shapes.observation) + shapes.input_dim
         with _serving():
-            self.coordinates, self.starts = survey(model, self.dim, inputs[[0, -1]])
+            self.coordinates, self.starts = find_coordinates(model, self.dim, inputs[[0, -1]])
         self._expand = self._traced(self._derivatives, [2 * self.dim], [self.dim], [self.dim])
 
+    def write(self, vector: ParameterVector, theta: np.ndarray) -> None:
+        """Give the copies these free values, unrounded."""
+        for variable, value in vector.split(theta):
+            self.copies.assign(variable, value)
+
     def expand(
-        self, rows: np.ndarray, pairs: np.ndarray, states: np.ndarray, pull: np.ndarray
+        self, rows: np.ndarray, pairs: np.ndarray, states: np.ndarray, costate: np.ndarray
     ) -> Expansion:
-        """Expand each row's term at (previous state, draw). `pull` weights F's own curvature."""
+        """Expand each row's term at (previous state, draw). `costate` weights F's own curvature."""
         width = 2 * self.dim * max(self.dim, self._columns)
-        found = Expansion(*_in_pieces(self._expand, width, rows, pairs, states, pull))
+        found = Expansion(*_in_pieces(self._expand, width, rows, pairs, states, costate))
         with np.errstate(all="ignore"):
-            return found._replace(slope=found.slope - np.einsum("ti,tij->tj", pull, found.jacobian))
+            return found._replace(
+                slope=found.slope - np.einsum("ti,tij->tj", costate, found.jacobian)
+            )
 
     def evaluate(
         self, rows: np.ndarray, before: np.ndarray, draws: np.ndarray
@@ -88,7 +96,7 @@ class Terms:
 
         specs = [[None, *shape] for shape in ([self._columns], *shapes)]
         with _serving():
-            return Wide(of_rows, specs, self.model.dtype, self.twins)
+            return Wide(of_rows, specs, self.model.dtype, self.copies)
 
     def _term(self, row: tf.Tensor, before: tf.Tensor, draw: tf.Tensor) -> Any:
         """One step's state and term, for `[particles, dim]`."""
@@ -118,7 +126,9 @@ class Terms:
     def _inputs(self, row: tf.Tensor) -> tf.Tensor | None:
         return row[-self.shapes.input_dim :] if self.shapes.input_dim else None
 
-    def _derivatives(self, row: tf.Tensor, pair: tf.Tensor, at: tf.Tensor, pull: tf.Tensor) -> Any:
+    def _derivatives(
+        self, row: tf.Tensor, pair: tf.Tensor, at: tf.Tensor, costate: tf.Tensor
+    ) -> Any:
         """Copies of the point stand in for particles, so one backward pass gives a whole matrix."""
         dim = self.dim
 
@@ -131,7 +141,7 @@ class Terms:
 
         pairs, states = tf.stack([pair] * 2 * dim), tf.stack([at] * dim)
         state, value = self._move(row, *tf.split(pairs, 2, axis=1), differentiated=True)
-        slope = gradient([value, state], pairs, [None, tf.stack([pull] * 2 * dim)])
+        slope = gradient([value, state], pairs, [None, tf.stack([costate] * 2 * dim)])
         seen = self._emit(row, states)
         seen_slope = gradient(seen, states)
         return (

@@ -9,16 +9,15 @@ import numpy as np
 
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
-from ovsmc.filter._ahead import guide
+from ovsmc.filter._ahead.approximation import Approximation, first_mode, sole_mode
 from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.sweep import Sweep, Walker
 from ovsmc.filter._ahead.terms import GROUP, Terms, as_rows
-from ovsmc.filter._bootstrap import BootstrapFilter
+from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._ahead.bfgs import BFGS, Edge, Iterate
-from ovsmc.fitting._ahead.surfaces import Corrected, Laplace, hold
+from ovsmc.fitting._ahead.surfaces import Corrected, Laplace
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._peak import Peak, flat_towards_bounds, informative
 from ovsmc.fitting._problem import Outcome, Problem
@@ -46,7 +45,7 @@ class _Run:
     def __init__(self, terms: Terms, problem: Problem, size: int | None) -> None:
         self._terms, self._problem, self._passes = terms, problem, count()
         self._density = Density(terms, as_rows(problem.records.parts))
-        self._laplace = Laplace(self._density, problem.bar.update)
+        self._laplace = Laplace(self._density, problem.vector, problem.bar.update)
         values = problem.records.steps * terms.dim
         self._size = size or int(np.clip(2**17 // values, 128, 1024))
         self._paths = GROUP * int(np.clip(1000 // values, 1, 4))
@@ -55,7 +54,7 @@ class _Run:
         try:
             self._bfgs = self._start()
             self._climb_laplace()
-            exact = self._shape() == "normal"
+            exact = self._approximation().shape == "normal"
             peak = self._peak(*self._bfgs.measure()[1:], 0.0) if exact else self._correct()
         except Edge:
             raise CannotLookAhead(
@@ -65,42 +64,39 @@ class _Run:
         trouble = (
             None if exact else verdict.particle_trouble(check, self._size, problem.records.describe)
         )
-        if not exact and self._shape() == "other":
+        if not exact and (laplace := self._approximation()).shape == "other":
             if trouble or verdict.search_trouble(peak):
                 raise CannotLookAhead(
                     "the search does not settle, as when the states have several modes"
                 )
-            bootstrap = BootstrapFilter(
-                problem.model, self._terms.shapes, guide.BOOTSTRAP_PARTICLES, "check"
-            )
             problem.vector.write(check.theta)
-            runs = guide.bootstrap_runs(bootstrap, problem.records.parts, problem.seed)
-            guide.compare(check.log_likelihood, check.log_likelihood_error, runs)
+            found = check.log_likelihood, check.log_likelihood_error
+            laplace.confirm(*found, problem.records.parts, problem.seed)
         states = self._terms.natural(self._chain().mean.state)
         return replace(verdict.judge(problem, check, peak, trouble), states=states)
 
     def _start(self) -> BFGS:
-        self._terms.twins.refresh()
+        self._terms.copies.refresh()
         head = Density(self._terms, as_rows(self._problem.head.parts))
-        best = guide.first_mode(head)
+        best = first_mode(head)
 
         def value(theta: np.ndarray) -> float:
             nonlocal best
-            hold(self._terms, theta)
+            self._terms.write(self._problem.vector, theta)
             if (chain := head.mode(best.mean, effort=60)) is None:
                 return -np.inf
             best = max(best, chain, key=lambda chain: chain.log_likelihood)
             return chain.log_likelihood
 
-        hold(self._terms, theta := self._problem.scan(value))
+        self._terms.write(self._problem.vector, theta := self._problem.scan(value))
         whole = len(head.rows) == len(self._density.rows)
-        chain = (whole and self._density.mode(best.mean)) or guide.first_mode(self._density)
+        chain = (whole and self._density.mode(best.mean)) or first_mode(self._density)
         self._visit(iterate := self._on(self._laplace, theta, chain))
         return BFGS(self._laplace, iterate, self._problem.vector.length_scale, self._visit)
 
     def _climb_laplace(self) -> None:
         bfgs, slope = self._bfgs, None
-        doubtful = (shape := self._shape()) == "other"
+        doubtful = (shape := self._approximation().shape) == "other"
         self._laplace.newton_steps = 1 if shape == "normal" else 2
         for number in range(_ROUNDS):
             steps = 6 if doubtful and not number else 8 + 2 * len(bfgs.curvature)
@@ -117,12 +113,12 @@ class _Run:
     def _correct(self) -> Peak:
         """Climb the likelihood itself, with new paths whenever the old ones are left behind."""
         bfgs, self._laplace.newton_steps = self._bfgs, 2
-        if self._shape() == "other":
+        if self._approximation().shape == "other":
             self._require_sole_mode()
         for remaining in reversed(range(_ROUNDS)):
             start = bfgs.iterate
-            sweep = self._sweep(self._walker(), max(self._size, 4 * self._paths), keep=True)
-            bfgs.surface = surface = Corrected(self._laplace, start, sweep, self._paths)
+            run = self._filter(self._proposal(), max(self._size, 4 * self._paths), keep=True)
+            bfgs.surface = surface = Corrected(self._laplace, start, run, self._paths)
             bfgs.iterate = self._on(surface, start.theta, start.anchor)
             bfgs.climb(10, 20 * _TOLERANCE)
             if remaining and not bfgs.iterate.trusted:
@@ -190,38 +186,36 @@ class _Run:
 
         if self._bfgs.surface is self._laplace:  # The states are normal, and it is exact.
             return evaluation([np.array([iterate.value])] * 2)
-        walker, least = self._walker(), 4 if len(self._density.rows) > 1000 else 8
-        terms = [self._sweep(walker, self._size).terms for _ in range(least)]
+        proposal, least = self._proposal(), 4 if len(self._density.rows) > 1000 else 8
+        terms = [self._filter(proposal, self._size).terms for _ in range(least)]
         while len(terms) < _MOST_PASSES and evaluation(terms).log_likelihood_error > _ERROR:
-            terms.append(self._sweep(walker, self._size).terms)
+            terms.append(self._filter(proposal, self._size).terms)
         return evaluation(terms)
 
-    def _shape(self) -> guide.Shape:
-        return guide.shape_of(self._density, self._chain())
+    def _approximation(self) -> Approximation:
+        return Approximation(self._density, self._chain())
 
     def _require_sole_mode(self) -> None:
-        chain = guide.sole_mode(self._density, self._chain())
+        chain = sole_mode(self._density, self._chain())
         self._bfgs.iterate = self._on(self._laplace, self._bfgs.iterate.theta, chain)
 
-    def _walker(self) -> Walker:
-        return Walker(self._density, self._density.centred(self._chain()))
+    def _proposal(self) -> ChainProposal:
+        return ChainProposal(self._density, self._density.centred(self._chain()))
 
-    def _sweep(self, walker: Walker, size: int, *, keep: bool = False) -> Sweep:
+    def _filter(self, proposal: ChainProposal, size: int, *, keep: bool = False) -> TwistedFilter:
         self._problem.bar.update()
         seed = [self._problem.seed, next(self._passes), *b"fit"]
         try:
-            return guide.run(walker, size, seed, mirrored=True, keep=keep)
-        except (
-            CannotLookAhead
-        ):  # Few particles may collapse by chance, at one hard step among thousands.
+            return TwistedFilter(proposal, size, seed, keep=keep).require_even()
+        except CannotLookAhead:  # Few particles may collapse by chance, at one step of thousands.
             if size >= _SURELY_ENOUGH:
                 raise
         self._size = max(self._size, min(4 * size, _SURELY_ENOUGH))
-        return self._sweep(walker, self._size, keep=keep)
+        return self._filter(proposal, self._size, keep=keep)
 
     def _chain(self) -> Chain:
         """Put the terms back at the search's iterate, and return the chain at its mode."""
-        hold(self._terms, self._bfgs.iterate.theta)
+        self._terms.write(self._problem.vector, self._bfgs.iterate.theta)
         return self._bfgs.iterate.anchor
 
     def _visit(self, iterate: Iterate) -> None:

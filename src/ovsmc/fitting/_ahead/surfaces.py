@@ -13,11 +13,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp
 
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.chain import Chain, apply_to_clouds, earlier
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.sweep import Sweep, Walker
-from ovsmc.filter._ahead.terms import Terms
+from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
 from ovsmc.fitting._ahead.bfgs import Edge, Iterate
 
 _TRUSTED, _USABLE = 0.6, 0.1  # Effective shares of the paths.
@@ -26,12 +26,12 @@ _TRUSTED, _USABLE = 0.6, 0.1  # Effective shares of the paths.
 class Laplace:
     """Laplace's approximation. An iterate's anchor is the chain at the mode."""
 
-    def __init__(self, density: Density, tick: Callable[[], None]) -> None:
-        self.density, self._tick = density, tick
+    def __init__(self, density: Density, vector: ParameterVector, tick: Callable[[], None]) -> None:
+        self.density, self.vector, self._tick = density, vector, tick
         self.newton_steps = 2  # One is enough while the states are normal.
 
     def at(self, theta: np.ndarray, start: Iterate) -> Iterate | None:
-        hold(self.density.terms, theta)
+        self.density.terms.write(self.vector, theta)
         try:
             chain = self.density.mode(start.anchor.mean, effort=60)
         except CannotLookAhead:  # Such as a matrix that wild values make singular.
@@ -49,7 +49,7 @@ class Laplace:
 
     def _beside(self, theta: np.ndarray, anchor: Chain) -> Chain:
         self._tick()
-        hold(self.density.terms, theta)
+        self.density.terms.write(self.vector, theta)
         if (chain := self.density.beside(anchor.mean, self.newton_steps)) is None:
             raise Edge
         return chain
@@ -59,19 +59,19 @@ class Laplace:
 
 
 class Corrected(Laplace):
-    """The log-likelihood itself, near the `start` at which `sweep` ran."""
+    """The log-likelihood itself, near the `start` at which `run` ran."""
 
-    def __init__(self, laplace: Laplace, start: Iterate, sweep: Sweep, count: int) -> None:
-        super().__init__(laplace.density, laplace._tick)
-        chain, drawn = self._beside(start.theta, start.anchor), sweep.walker.chain.mean
+    def __init__(self, laplace: Laplace, start: Iterate, run: TwistedFilter, count: int) -> None:
+        super().__init__(laplace.density, laplace.vector, laplace._tick)
+        chain, drawn = self._beside(start.theta, start.anchor), run.proposal.chain.mean
         moved, whitener = earlier(drawn.state - chain.mean.state), np.linalg.inv(chain.root)
         self._noise = np.empty((len(moved), count, moved.shape[1]))
-        for t, block, _ in sweep.paths(count):
+        for t, block, _ in run.paths(count):
             part = slice(t, t + len(block.draw))
             draws = block.draw + (drawn.draw[part] - chain.mean.draw[part])[:, None]
             draws -= apply_to_clouds(chain.gain[part], block.before + moved[part, None])
             self._noise[part] = apply_to_clouds(whitener[part], draws)
-        self._level, self._base = sweep.terms.sum(), np.zeros(count)
+        self._level, self._base = run.terms.sum(), np.zeros(count)
         self._base = self._log_ratios(chain)
         if not np.isfinite(self._base).all():
             raise CannotLookAhead("its paths leave the states that the model allows")
@@ -95,7 +95,7 @@ class Corrected(Laplace):
 
     def _log_ratios(self, chain: Chain) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return Walker(self.density, chain).whole(self._noise) - self._base
+            return ChainProposal(self.density, chain).log_weights(self._noise) - self._base
 
     def _value(self, chain: Chain) -> float:
         ratios = self._log_ratios(chain)
@@ -103,12 +103,3 @@ class Corrected(Laplace):
             raise Edge
         self._share = 1 / np.exp(2 * (ratios - total)).sum() / len(ratios)
         return float(self._level + total - np.log(len(ratios)))
-
-
-def hold(terms: Terms, theta: np.ndarray) -> None:
-    """Give the terms these free values, unrounded."""
-    start = 0
-    for variable in terms.trainable:
-        stop = start + variable.shape.num_elements()
-        terms.twins.assign(variable, theta[start:stop].reshape(variable.shape))
-        start = stop

@@ -1,4 +1,8 @@
-"""A particle filter that moves by the chain (Vihola, Helske and Franks 2020), and its paths.
+"""A twisted particle filter, which moves by the chain (Vihola, Helske and Franks 2020).
+
+With q the chain's law of a draw, and ψ[t](x) what the chain expects of all terms after step t,
+
+    weight[t] = exp(term[t]) / q(u[t] | x[t-1]) · ψ[t](x[t]) / ψ[t-1](x[t-1])
 
 The weights are so even that it seldom resamples. Between two resamplings no step depends on a
 weight, so one call of the model takes a whole block of steps.
@@ -13,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ovsmc.filter._ahead.chain import Chain, apply_to_clouds, earlier
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.terms import GROUP
 
@@ -30,7 +35,7 @@ class Block(NamedTuple):
     log_ratio: np.ndarray  # The term, less the log-density of the draw under the chain.
 
 
-class Walker:
+class ChainProposal:
     """Turns standard normal noise into paths."""
 
     def __init__(self, density: Density, chain: Chain) -> None:
@@ -38,7 +43,7 @@ class Walker:
         spread = np.abs(chain.spread).sum(axis=2).mean(axis=0)
         self._slack = 1e-9 * spread + 1e-12 * np.abs(chain.mean.state).max(axis=0)
 
-    def walk(self, start: int, before: np.ndarray, noise: np.ndarray) -> Block:
+    def propose(self, start: int, before: np.ndarray, noise: np.ndarray) -> Block:
         """From the offsets `before` step `start`, with `noise` of `[steps, paths, dim]`."""
         chain, part = self.chain, slice(start, start + len(noise))
         carry, kicks = chain.carry[part].mT, apply_to_clouds(chain.spread[part], noise)
@@ -68,7 +73,7 @@ class Walker:
         values += np.einsum("tni,tni->tn", noise, noise) / 2 + chain.log_volume[part, None]
         return Block(path[:-1], draws, path[1:], values)
 
-    def prospect(self, start: int, states: np.ndarray) -> np.ndarray:
+    def log_twist(self, start: int, states: np.ndarray) -> np.ndarray:
         """What the chain expects of all later terms, up to a constant."""
         part = slice(start, start + len(states))
         slopes = (
@@ -77,12 +82,12 @@ class Walker:
         )
         return np.einsum("tni,tni->tn", slopes, states)
 
-    def whole(self, noise: np.ndarray) -> np.ndarray:
+    def log_weights(self, noise: np.ndarray) -> np.ndarray:
         """The log-weight of each whole path."""
         before, total = np.zeros(noise.shape[1:]), np.zeros(noise.shape[1])
         step = max(_PAGE // before.size, 1)
         for start in range(0, len(noise), step):
-            block = self.walk(start, before, noise[start : start + step])
+            block = self.propose(start, before, noise[start : start + step])
             before, total = block.state[-1], total + block.log_ratio.sum(axis=0)
         return total
 
@@ -96,11 +101,11 @@ class _Cut(NamedTuple):
     ancestors: np.ndarray
 
 
-class Sweep:
+class TwistedFilter:
     """One pass over the rows.
 
     Args:
-        walker: The chain and the terms.
+        proposal: The chain and the terms.
         size: The least number of particles.
         seed: Any whole numbers.
         mirrored: Half the noise is minus the other half, which cancels the weights' odd part.
@@ -114,10 +119,16 @@ class Sweep:
     """
 
     def __init__(
-        self, walker: Walker, size: int, seed: Sequence[int], *, mirrored: bool, keep: bool
+        self,
+        proposal: ChainProposal,
+        size: int,
+        seed: Sequence[int],
+        *,
+        mirrored: bool = True,
+        keep: bool = False,
     ) -> None:
-        self.walker, self.size = walker, -(-size // GROUP) * GROUP
-        self._steps, self._dim = walker.chain.mean.state.shape
+        self.proposal, self.size = proposal, -(-size // GROUP) * GROUP
+        self._steps, self._dim = proposal.chain.mean.state.shape
         self._seed, self._mirrored = [*seed, *b"ahead"], mirrored
         self._page, self._open = max(_PAGE // (self.size * self._dim), 1), (-1, np.empty(0))
         self._rng = np.random.default_rng([*self._seed, 0])
@@ -130,9 +141,9 @@ class Sweep:
         t, since, length = 0, 0, self._page
         states, carried = np.zeros((self.size, self._dim)), np.zeros(self.size)
         while t < self._steps:
-            block = self.walker.walk(t, states, self._noise(t, t + length))
+            block = self.proposal.propose(t, states, self._noise(t, t + length))
             sums = carried + np.cumsum(block.log_ratio, axis=0)
-            log_weights = sums + self.walker.prospect(t, block.state)
+            log_weights = sums + self.proposal.log_twist(t, block.state)
             log_weights[np.isnan(log_weights)] = -np.inf
             tops = log_weights.max(axis=1)
             weights = np.exp(log_weights - tops[:, None])
@@ -148,24 +159,33 @@ class Sweep:
             if shares[last] >= 0.5 and t < self._steps:
                 length = min(2 * length, self._page)
                 continue
-            self.unevenness += 1 / shares[last] - 1
+            self.unevenness += max(1 / shares[last] - 1, 0)
             if shares[last] < self.least:
                 self.least, self.worst = float(shares[last]), t - 1
             ancestors = self._choose(weights[last], self.size)
             if keep:
                 self._cuts.append(_Cut(t, states.copy(), weights[last].copy(), ancestors))
             states, length, since = states[ancestors], max(t - since, length // 2, 4), t
-            carried = -self.walker.prospect(t - 1, states[None])[0]
+            carried = -self.proposal.log_twist(t - 1, states[None])[0]
 
     @property
     def error(self) -> float:
         """Roughly, the standard deviation of the terms' sum."""
         return float(np.sqrt(self.unevenness / self.size))
 
+    def require_even(self) -> TwistedFilter:
+        """Itself, if its weights are even enough to be trusted."""
+        if self.least * self.size < 3 or self.unevenness > 10 + len(self.terms):
+            raise CannotLookAhead(
+                "the states are so far from normal that its weights collapse, most of all at "
+                f"position {self.worst}"
+            )
+        return self
+
     def last_states(self, count: int) -> np.ndarray:
         """Equally likely draws of the last state, in free coordinates."""
         _, states, weights, _ = self._cuts[-1]
-        return states[self._choose(weights, count)] + self.walker.chain.mean.state[-1]
+        return states[self._choose(weights, count)] + self.proposal.chain.mean.state[-1]
 
     def paths(self, count: int) -> Iterator[tuple[int, Block, float]]:
         """Equally likely paths, block by block, with how many of them are distinct in effect.
@@ -177,7 +197,7 @@ class Sweep:
         before = np.zeros((count, self._dim))
         for start, which, noise in self._pieces(lineage, 0, self._steps):
             with np.errstate(all="ignore"):
-                block = self.walker.walk(start, before, noise)
+                block = self.proposal.propose(start, before, noise)
             before = block.state[-1]
             yield start, block, count**2 / np.sum(np.bincount(which) ** 2)
 
@@ -208,7 +228,7 @@ class Sweep:
 
     def _forgotten(self, start: int) -> int:
         """The step by which the state before `start` has no more effect."""
-        chain, stop = self.walker.chain, min(start + _LONGEST_MEMORY, self._steps)
+        chain, stop = self.proposal.chain, min(start + _LONGEST_MEMORY, self._steps)
         left = chain.covariance[start - 1]
         for t in range(start, stop):
             left = chain.carry[t] @ left @ chain.carry[t].T
@@ -221,11 +241,11 @@ class Sweep:
     ) -> np.ndarray:
         """The log-weight that each of `[choices, paths, dim]` parents would go on to earn."""
         before = parents.reshape(-1, self._dim)
-        total = -self.walker.prospect(start - 1, before[None])[0]
+        total = -self.proposal.log_twist(start - 1, before[None])[0]
         for t, _, noise in self._pieces(lineage, start, stop):
-            block = self.walker.walk(t, before, np.tile(noise, (1, len(parents), 1)))
+            block = self.proposal.propose(t, before, np.tile(noise, (1, len(parents), 1)))
             before, total = block.state[-1], total + block.log_ratio.sum(axis=0)
-        total += self.walker.prospect(stop - 1, before[None])[0]
+        total += self.proposal.log_twist(stop - 1, before[None])[0]
         return total.reshape(parents.shape[:2])
 
     def _pieces(
