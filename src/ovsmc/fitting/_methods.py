@@ -8,8 +8,8 @@ import numpy as np
 
 from ovsmc._core._errors import UsageError
 from ovsmc._core._series import Series
-from ovsmc._modelling._audit import audit, lacks_noise
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._check import check_model, lacks_noise
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.choice import ASKED, check_method, choose
@@ -114,4 +114,4 @@ class Fitter:
                 f"ahead, which cannot serve it here: {obstacle}. Try other starting values, or "
                 "give that coordinate noise. Likelihood and particle_filter take it as it is."
             ) from None
-        audit(self.model, self.shapes, inputs, learning=True)
+        check_model(self.model, inputs[None], "gradients")
