@@ -100,3 +100,17 @@ def test_two_first_runs_at_once_leave_the_command_nothing_to_compile(tmp_path):
     assert subprocess.run(line, check=True, **options).stdout == first == second
     assert entries() == written  # Whatever is compiled is written anew.
     assert not list(temporary.glob("ovsmc-*"))
+
+
+@pytest.mark.slow
+def test_a_path_with_backslashes_and_quotes_reaches_xla_whole(tmp_path):
+    (temporary := tmp_path / 'C:\\Users\\o\'neil "x"\\').mkdir()
+    script = (
+        "import os, ovsmc; ovsmc.models.LinearGaussian(0.5, 1, 1, 1).simulate(3, seed=0); "
+        "print(repr(ovsmc._cache._INHERITED.sub('', os.environ['TF_XLA_FLAGS'])))"
+    )
+    given = {"TMPDIR": str(temporary), "OVSMC_CACHE": str(tmp_path / "store"), "TF_XLA_FLAGS": ""}
+    options = {"env": os.environ | given, "cwd": tmp_path, "text": True}
+    assert subprocess.check_output([sys.executable, "-c", script], **options) == "''\n"
+    assert list((tmp_path / "store").glob("*.xla"))
+    assert set(tmp_path.iterdir()) == {temporary, tmp_path / "store"}

@@ -26,7 +26,7 @@ from ovsmc._core._files import replacing
 
 MOST_BYTES = 2**28
 _FLAG = "--tf_xla_persistent_cache_directory"
-_INHERITED = re.compile(rf' ?{_FLAG}="[^"]*ovsmc-xla-[^"]*"')
+_INHERITED = re.compile(rf' ?{_FLAG}="(\\.|[^"\\])*ovsmc-xla-[^"]*"')
 _ENTRY = re.compile(r"\.?[0-9a-f]{64}\.xla(\.\d+\.tmp)?")
 
 _folders: tuple[Path, Path] | None = None  # The store and the scratch folder.
@@ -56,7 +56,9 @@ def start(default: str = "0") -> None:
         if shutil.disk_usage(tempfile.gettempdir()).free > MOST_BYTES:
             scratch = tempfile.mkdtemp(prefix="ovsmc-xla-")
             atexit.register(_remove, scratch, os.getpid())
-            os.environ["TF_XLA_FLAGS"] = f'{flags} {_FLAG}="{scratch}"'.strip()
+            # Between double quotes, XLA takes a backslash as an escape.
+            escaped = re.sub(r'[\\"]', r"\\\g<0>", scratch)
+            os.environ["TF_XLA_FLAGS"] = f'{flags} {_FLAG}="{escaped}"'.strip()
             _folders = store, Path(scratch)
 
 
