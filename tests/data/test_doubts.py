@@ -2,6 +2,7 @@
 
 import io
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -157,3 +158,103 @@ def test_a_printed_table_may_repeat_its_header_and_fill_its_columns(read):
         assert read(text, "J-D")["J-D"].to_dict() == dict.fromkeys(range(1990, 2020), -17) | {
             1990: -117
         }
+
+
+REVISED = ["2024-06-05,2023-11-01,1.5", "2024-03-05,2023-12-01,4.25", "2024-04-05,2024-01-01,2.75"]
+IN_STEP = ["2023-12-05,2023-11-01,1.5", "2024-01-05,2023-12-01,4.25", "2024-02-05,2024-01-01,2.75"]
+
+
+@pytest.mark.parametrize(
+    ("names", "rows", "chosen"),
+    [
+        ("published,date", REVISED, "date"),
+        ("release_date,Date", [row.replace("-", "") for row in REVISED], "Date"),
+        ("published,period", IN_STEP, "published"),
+        (
+            "published,period",
+            ["2024-06-05" + row[10:] for row in REVISED[:2]] + REVISED[2:],
+            "period",
+        ),
+    ],
+)
+def test_of_several_columns_of_dates_the_choice_is_told(read, names, rows, chosen):
+    with pytest.warns(DataNote, match=f"Dated the rows by column '{chosen}', and not by"):
+        frame = read("\n".join([f"{names},y", *rows]), "y")
+    assert (frame.index.name, list(frame["y"])) == (chosen, [1.5, 4.25, 2.75])
+
+
+@pytest.mark.parametrize("rows", [REVISED, sorted(REVISED)])
+def test_columns_of_dates_that_disagree_on_the_order_need_a_choice(read, rows):
+    text = "\n".join(["published,period,y", *rows])
+    with pytest.raises(DataError, match=r"'published' and 'period'.*time="):
+        read(text)
+    with pytest.warns(DataNote) if rows != REVISED else nullcontext():
+        assert list(read(text, time="period")["y"]) == [1.5, 4.25, 2.75]
+
+
+def test_a_stream_is_dated_by_the_column_named_date():
+    with pytest.warns(DataNote, match="by column 'date'"):
+        assert piped("\n".join(["published,date,y", *REVISED])) == [1.5, 4.25, 2.75]
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_a_line_break_in_a_name_parts_its_words(read, end):
+    text = 'Date,Open,"Closing\nprice\nin USD"\n2020-01-01,1,1.5\n2020-01-02,2,2.5\n'
+    text = text.replace("\n", end)
+    assert list(read(text, "closing price in usd")) == ["Closing\nprice\nin USD"]
+    assert piped(text, "closing price in usd") == [1.5, 2.5]
+
+
+def hourly(values):
+    hours = pd.date_range("2024-03-01", periods=len(values), freq="h", name="time")
+    return pd.DataFrame({"gas": values}, hours).to_csv()
+
+
+@pytest.mark.parametrize("marks", [[-200], [0], [5000], [-200, -300], [-200, 5000]])
+@pytest.mark.parametrize("size", [60, 2000])
+def test_any_value_that_recurs_far_from_the_others_is_noted(read, marks, size):
+    values = np.random.default_rng(0).uniform(20, 26, size).round(1)
+    for n, mark in enumerate(marks):
+        values[[size // 2 + n, size // 2 + 10 + n]] = mark
+    for reader in (read, piped):
+        with pytest.warns(DataNote) as notes:
+            reader(hourly(values))
+        told = sorted(
+            re.match(r"From line (\d+) on, (\S+) recurs", str(n.message)).groups() for n in notes
+        )
+        assert told == [(str(size // 2 + n + 2), str(mark)) for n, mark in enumerate(marks)]
+    assert read(hourly(values), na_values=marks)["gas"].isna().sum() == 2 * len(marks)
+
+
+def test_ordinary_repeats_and_a_lone_outlier_get_no_note(read):
+    rng = np.random.default_rng(0)
+    rain = rng.exponential(5, 300).round(1) * (rng.random(300) < 0.3)
+    for values in (rain, rng.poisson(2, 300), rng.integers(0, 2, 300), [*rain, 900]):
+        assert len(read(hourly(values))) == len(piped(hourly(values))) == len(values)
+
+
+@pytest.mark.parametrize("total", ["Total,,{}", "Grand total,,{}", ",Summe,{}", ",,{}", "Mean,,1"])
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y%m%d", "%d.%m.%Y", "%Y%m", "%Y"])
+@pytest.mark.parametrize("size", [3, 700])
+def test_a_total_under_dated_rows_is_passed_over_aloud(read, total, form, size):
+    if size > 3 and "%d" not in form:
+        size = 100
+    dates = pd.date_range("1920-01-13", periods=size, freq="D" if "%d" in form else "366D")
+    rows = [f"{date},ok,{n}.5" for n, date in enumerate(dates.strftime(form))]
+    text = "\n".join(["date,flag,y", *rows, total.format(size**2 / 2)])
+    with pytest.warns(DataNote, match=f"total on line {size + 2}"):
+        frame = read(text)
+    np.testing.assert_array_equal(frame["y"], np.arange(size) + 0.5)
+    assert frame.index.equals(read(text.rpartition("\n")[0]).index)
+
+
+def test_a_stream_passes_over_a_total_too():
+    with pytest.warns(DataNote, match="total on line 4"):
+        assert piped("date,y\n2024-01-01,1.5\n2024-01-02,2\nTotal,3.5\n") == [1.5, 2]
+
+
+def test_a_dated_row_is_data_whatever_its_label_and_an_undated_one_is_refused(read):
+    text = "date,kind,y\n2024-01-01,mean,1.5\n2024-01-02,max,2\n"
+    assert list(read(text)["y"]) == [1.5, 2]
+    with pytest.raises(DataError, match="Line 4: '' is not a date"):
+        read(text + ",,7\n")

@@ -220,7 +220,7 @@ def test_whatever_is_passed_over_or_assumed_is_noted(read, text, values, said):
         (dated([DAYS[0], "", DAYS[2]]), "Line 3: '' is not a date"),
         (dated(["13/01/2024", "14/01/2024", "01/15/2024"]), "Line 4: .*--dayfirst"),
         (dated(["12/31/68", "01/02/69", "01/03/69"]), "years of two digits"),
-        (dated() + "Total,2225.75\n", "Line 5: 'Total'"),
+        (dated() + "Remainder,2225.75\n", "Line 5: 'Remainder'"),
         (dated() + dated(), "Line 5: 'Date'"),
         ("", "empty"),
         ("\n \n", "empty"),

@@ -192,3 +192,10 @@ def test_a_midnight_keeps_its_day_and_its_instant(read, zones):
     index = read(table("Date", labels)).index
     assert list(index) == list(map(pd.Timestamp, labels))
     assert list(index.day) == [8, 2]
+
+
+@pytest.mark.parametrize(("first", "count"), [("1659-01", 24), ("1659-01", 900), ("2230-01", 900)])
+def test_dates_may_lie_outside_the_range_of_nanoseconds(read, first, count):
+    days = (np.datetime64(first) + np.arange(count)).astype("M8[D]")
+    frame = read("date,y\n" + "".join(f"{day},1.5\n" for day in days))
+    np.testing.assert_array_equal(frame.index.to_numpy().astype("M8[D]"), days)

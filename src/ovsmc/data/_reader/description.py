@@ -9,6 +9,7 @@ import pandas as pd
 from ovsmc._core._errors import DataError
 from ovsmc.data._reader import cells, messages
 from ovsmc.data._reader.cells import Kind, date_parts, evident_mark, fold, hints_at_time, is_missing
+from ovsmc.data._reader.extremes import Extremes
 from ovsmc.data._reader.messages import AS_THEY_ARE, ASK_HEADER, ASK_MISSING, listing, quote
 from ovsmc.data._reader.options import Options
 from ovsmc.data._reader.table import Block, Table
@@ -21,6 +22,7 @@ _SERIES = r"country|geo|region|city|symbol|ticker|series|variable|indicator|stat
 _is_key = re.compile(rf"((.*[ _])?({_SERIES}|store|entity)|id)([ _]?(id|name|code))?").fullmatch
 _TOTAL = r"(\w+ )?(sub-?)?tota(ls?|le|al|ux)( \w+)?|sum(me|a)?|(ins)?gesamt|average|mean|итого"
 _is_total = re.compile(rf"(?i)({_TOTAL}|[合总総小][计計]):?").fullmatch
+_TOTAL_NOTE = "Passed over the total on {}."
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:[\d:.]+(Z|[-+]\d\d:\d\d)?)?")
 _CONTINENTAL = re.compile(r"\d\d?\.\d\d?\.\d\d|datum|fecha|jahr|monat|année|año|anno|år")
 
@@ -36,6 +38,10 @@ class Description:
         table.sample = kept if len((kept := self._select(table.sample)).lines) > 1 else table.sample
         self.series = table.find(options.columns, "columns= (--column)")
         free = [n for n in range(table.width) if n not in self.series]
+        # A total's label would hide the spelling of the times above it.
+        sample, labelled = table.sample, _rows_of_totals(table.sample, free)
+        if len(rows := [*{*range(len(sample.lines))} - labelled]) > 1:
+            table.sample = sample.take(sorted(rows))
         self.times = times = find_times(table, free, options)
         if times and options.dayfirst is not None:
             times.readings = {bool(options.dayfirst): []}
@@ -49,6 +55,10 @@ class Description:
         found = [n for n in self.others if table.kinds[n] is Kind.TEXT or n == 0]
         found = [] if timed or options.time == [] else found[:1]
         self._totals = [n for n in found if not all(map(_is_total, table.known(n)))]
+        if timed:
+            self._totals = timing + [n for n in self.others if _rows_of_totals(sample, [n])]
+        self._timed, self._sum = timed, np.zeros(len(self.series))
+        self._extremes = {n: Extremes() for n in self.series}
         self.positions = [*dict.fromkeys(timing + self.series + named + self._totals)]
 
         self._range, self._words = [[np.nan]] * table.width, set(marks := options.na_values)
@@ -68,21 +78,37 @@ class Description:
         known = " ".join(["", *(cell for n in self.series for cell in self._known[n]), ""])
         mark = None if "." in known and re.search(r" \d{3} ", known) else self._likely_mark
         dots = {self._marks[n] or self.usual_mark or mark for n in self.series} == {"."}
-        self.plain = iso and dots and not (named or options.time_format)
+        self.plain = iso and dots and not (named or options.time_format or self._totals[1:])
 
     def convert(self, block: Block) -> tuple[Block, np.ndarray]:
         """Return the rows that are observations, and their values."""
         block = self._select(block)
-        for n in self._totals:
-            rows = {row for row, cell in enumerate(block.columns[n]) if _is_total(cell)}
-            block = self._without(block, rows, f"Passed over the total on {{}}. {AS_THEY_ARE}")
+        rows = _rows_of_totals(block, self._totals)
+        if self._timed:  # A row with a date of its own is data, whatever else it says.
+            rows = {row for row in rows if self._lacks_time(block, row)}
+        block = self._without(block, rows, _TOTAL_NOTE + f" {AS_THEY_ARE}" * (not self._timed))
         if not block.lines:
             return block, np.empty((0, len(self.series)))
         values = np.array([self._numbers(block, n) for n in self.series]).T
+        self._sum += np.nansum(values, axis=0)
+        undated = self._timed and self._lacks_time(block, -1)
+        if undated and values[-1].any() and np.allclose(self._sum, 2 * values[-1], 1e-6, 0):
+            block, values = self._without(block, {len(values) - 1}, _TOTAL_NOTE), values[:-1]
         void = np.isnan(values).all(axis=1).nonzero()[0].tolist() if self.times else []
         if rows := {row for row in void if is_missing(str(block.columns[self.positions[0]][row]))}:
             block = self._without(block, rows, "Passed over {}, with neither a date nor a value.")
         return block, np.delete(values, [*rows], 0) if rows else values
+
+    def remark_far_values(self, least: int = 0) -> None:
+        """Tell of values that recur far from the others, once `least` rows have been read."""
+        for n, extremes in self._extremes.items():
+            for value, line in extremes.newly_far().items() if extremes.rows >= least else ():
+                if value not in _CODES:  # One of those is told of even if it comes only once.
+                    name = quote(self.table.name(n))
+                    doubt = (
+                        f"From {{}} on, {value:.12g} recurs in column {name}, far from the other"
+                    )
+                    self.table.remark(f"{doubt} values, and is read as data. {ASK_MISSING}", line)
 
     def repeated(self, first: Block, second: Block) -> str:
         """Advice on two rows with one time."""
@@ -96,6 +122,10 @@ class Description:
             kept = {cell for cell in set(block.columns[n]) if _as_key(cell) == value}
             block = block.take([row for row, cell in enumerate(block.columns[n]) if cell in kept])
         return block
+
+    def _lacks_time(self, block: Block, row: int) -> bool:
+        label = str(block.columns[self.positions[0]][row])
+        return bool(is_missing(label) or _is_total(label))
 
     def _without(self, block: Block, rows: set[int], message: str) -> Block:
         self.table.remark(message, *(block.lines[row] for row in rows))
@@ -118,6 +148,7 @@ class Description:
             fault = f"Line {lines[row]}: {values[row]:g} in column {quote(name)} is not a positive"
             raise DataError(f"{fault} price. Leave out log_returns (--log-returns).\n{ASK_MISSING}")
         self._range[n] = _remark_codes(self.table, n, block, np.append(values, self._range[n]))
+        self._extremes[n].add(values, lines)
         return values
 
     def _only_series(self, others: list[int]) -> list[int]:
@@ -137,6 +168,17 @@ class Description:
 def _as_key(cell: object) -> str:
     """A workbook may hold 7 as 7.0, and a day with its midnight."""
     return fold(str(cell)).removesuffix(".0").removesuffix(" 00:00:00")
+
+
+def _rows_of_totals(block: Block, positions: list[int]) -> set[int]:
+    """The rows with a label such as Total in one of these columns."""
+    columns = [cells for n in positions if isinstance(cells := block.columns[n], list)]
+    return {
+        row
+        for cells in columns
+        for row, cell in enumerate(cells)
+        if not (cell[:1].isdigit() and cell[-1].isdigit()) and _is_total(cell)
+    }
 
 
 def _check_header(table: Table) -> None:

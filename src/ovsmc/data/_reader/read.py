@@ -98,6 +98,7 @@ def read_content(content: bytes, options: Options) -> DataFrame:
             series = series[kept].reset_index(drop=True)
     elif series.count().min() > 4 and (abs(series.sum() / series.iloc[-1] - 2) < 1e-6).all():
         note(f"Line {lines[-1]} is the sum of those above. If it is a total, start it with '# '.")
+    described.remark_far_values()
     table.give_notes()
     return series
 

@@ -38,7 +38,8 @@ def split_rows(numbered: dict[int, str], separator: str | None) -> Iterator[Row]
         yield from (Row(n, split(line, separator)) for n, line in numbered.items())
         return
     numbers, lines = list(numbered), list(numbered.values())
-    reader, done = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    ended = (line + "\n" for line in lines)  # A line break inside quotes parts two words.
+    reader, done = csv.reader(ended, delimiter=separator, skipinitialspace=True), 0
     try:
         for cells in reader:
             # A quoted cell may span lines, but an open quote must not swallow rows of data.

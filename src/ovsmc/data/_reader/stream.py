@@ -15,6 +15,7 @@ from ovsmc.data._reader.table import Table, choose_header, is_notice, is_numbere
 from ovsmc.data._reader.times import Times, clocks_go_back, not_a_date
 
 Observation = tuple[str | None, Any]
+_SETTLED = 50  # The rows that a stream needs to show its range.
 
 
 class Rewound(DataError):
@@ -43,6 +44,7 @@ def read_stream(file: Any, columns: Any = None, after: Any = None, **given: Any)
                 advice = last and f"Send the oldest row first.\n{described.repeated(last, block)}"
                 raise DataError(f"{fault}. {advice}") if last else Rewound(label)
             last = block
+        described.remark_far_values(least=_SETTLED)
         table.give_notes()
         yield from ((label, each) for each in values)
 
@@ -67,6 +69,9 @@ def _read_head(lines: Iterator[tuple[int, str]], options: Options) -> Table | No
     """Return the table up to its first value."""
     above, blank, hint, previous = dict[int, str](), list[Row](), None, list[str]()
     for number, line in lines:
+        if previous and previous[0].count('"') % 2 and not cells.starts_like_number(line):
+            number = max(above)  # A name in quotes goes on over a line break.
+            line = f"{above.pop(number)}\n{line}"[: limits.MAX_LINE_LENGTH]
         if not line.strip(" \t,;"):
             blank += [Row(number, ())] if above else []
             limits.check_size(lines=len(blank))

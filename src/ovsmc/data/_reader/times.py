@@ -5,6 +5,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ovsmc.data._reader.table import Block, Table
 EPOCH = "%s"
 PANDAS_INDEX = ("", "unnamed: 0")
 _COUNTERS = (*PANDAS_INDEX, "index", "t", "time", "step", "period", "day", "month", "week", "row")
+_PLAIN_NAME = re.compile(r"|date|date[ _]?time|time|timestamp|datum|fecha")
 _MONTH = r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])"
 _CODES = {  # Times that look like numbers: their format, their column's name and their cells.
     "%G-%V": (r"week|wk|ww", r"\d{4}-\d\d?"),
@@ -96,7 +98,7 @@ class Times:
         """Let pandas convert those that are spelled like the first, and go on one by one."""
         times, parts = np.full(len(labels), "NaT", "M8[s]"), date_parts(labels[0])
         probes = spread(range(len(labels)), 9)
-        own = _in_utc([self.moment(labels[row], dayfirst) for row in probes], None)
+        own = _as_array([self.moment(labels[row], dayfirst) for row in probes])
         with suppress(ValueError, re.error), warnings.catch_warnings(action="ignore"):
             guess = guess_datetime_format(labels[0], dayfirst and "first" in parts) or "%Y-%m-%d"
             cells, spelling = _in_full(labels, self.format) if self.format else (labels, guess)
@@ -106,16 +108,17 @@ class Times:
             elif min(map(len, cells)) > 7 and ("%I" in spelling or not parts.get("half")):
                 times = found if all((found := _in_utc(cells, spelling))[probes] == own) else times
         rows = [0, *np.flatnonzero(np.isnat(times)).tolist()]
-        rest = _in_utc(moments := [self.moment(labels[row], dayfirst) for row in rows], None)
+        rest = _as_array(moments := [self.moment(labels[row], dayfirst) for row in rows])
         self._zoned |= any(moment.tzinfo for moment in moments if moment)
-        times = times.astype(np.result_type(times, rest))
+        times, rest = _in_one_unit([times, rest])
+        times = times.copy()
         times[rows] = rest
         return times
 
     def index(self, table: Table, lines: np.ndarray) -> pd.Index:
         """Return all the times added."""
         readings = list(self.readings.values())[: 1 + self._ordered]
-        dates, *others = (pd.Index(np.concatenate(parts), copy=False) for parts in readings)
+        dates, *others = (pd.Index(np.concatenate(_in_one_unit(p)), copy=False) for p in readings)
         if others and not dates.equals(others[0]):
             line = lines[row := int((dates != others[0]).argmax())]
             cell = quote(self.labels(table.row(line))[0])
@@ -160,12 +163,48 @@ def find_times(table: Table, free: list[int], options: Options) -> Times | None:
         told = told or [first, first + 1][: 1 + (not fitting and _is_clock(table, first + 1))]
         return Times(told, True, spelling, template=" ".join(["{}"] * len(told)))
     if found:
-        return _describe(table, found[:1], free)
+        return _describe(table, [_choose(table, found)], free)
     likely = [n for n in numeric if hints_at_time(table.names[n]) or n == 0]
     for n in likely if table.kinds.count(Kind.NUMBER) > 1 else ():
         if (times := _describe(table, [n], free, firm=False)).dated:
             return times
     return Times([0], False, firm=False) if 0 in free and counts_rows(table) else None
+
+
+def _choose(table: Table, found: list[int]) -> int:
+    """Of several columns of dates, the one that dates the observations, or else an error."""
+    rivals = [n for n in found if _describe(table, [n], []).dated]
+    rivals = [n for n in rivals if "week" not in date_parts(table.known(n)[0])]
+    sample = {n: spread(table.sample.columns[n]) for n in rivals}
+    if len(table.sample.lines) > 1:
+        rivals = [n for n in rivals if len({*sample[n]}) > 1 or _is_clock(table, n + 1)]
+    if len(rivals) < 2:
+        return found[0]
+    plain = [n for n in rivals if _PLAIN_NAME.fullmatch(fold(table.names[n]))]
+    whole = [n for n in rivals if not any(map(cells.is_missing, sample[n]))]
+    unique = [n for n in whole if len({*sample[n]}) == len(sample[n]) or _is_clock(table, n + 1)]
+    chosen = min(rivals, key=lambda n: (n not in unique, n not in plain))
+    for other in {*unique, *plain} - {chosen} if chosen not in plain else ():
+        if not _in_one_order(table, sample, chosen, other):
+            names = " and ".join(quote(table.name(n)) for n in sorted((chosen, other)))
+            fault = f"Columns {names} both hold dates, and put the rows in different orders"
+            raise DataError(f"{fault}. Choose with time= (--time).")
+    others = messages.listing([table.name(n) for n in rivals if n != chosen])
+    choice = f"Dated the rows by column {quote(table.name(chosen))}, and not by {others}"
+    note(f"{choice}. Wrong? Choose with time= (--time).")
+    return chosen
+
+
+def _in_one_order(table: Table, sample: dict[int, list[str]], *columns: int) -> bool:
+    """Whether two columns can be read so that the second never falls while the first rises."""
+
+    def readings(n: int) -> list[list[Any]]:
+        times = _describe(table, [n], [])
+        found = ([times.moment(cell, order) for cell in sample[n]] for order in (False, True))
+        return [[getattr(t, "asm8", t) for t in each] for each in found if None not in each]
+
+    pairs = [sorted(zip(*pair, strict=True)) for pair in product(*map(readings, columns))]
+    return not pairs or any(all(a[1] <= b[1] for a, b in pairwise(each)) for each in pairs)
 
 
 def counts_rows(table: Table) -> bool:
@@ -232,9 +271,27 @@ def _in_full(labels: list[str], spelling: str) -> tuple[list[str], str]:
     return labels, spelling + " %u" * monday
 
 
-def _in_utc(cells: list[Any], spelling: str | None) -> np.ndarray:
+def _in_utc(cells: list[str], spelling: str) -> np.ndarray:
     times = pd.to_datetime(np.array(cells, object), format=spelling, errors="coerce", utc=True)
     return times.tz_localize(None).to_numpy()
+
+
+def _as_array(moments: list[Any]) -> np.ndarray:
+    """In UTC. `pd.to_datetime` would drop the years before 1677 and after 2262 in pandas 2."""
+    times = [np.datetime64("NaT", "s") if each is None else each.asm8 for each in moments]
+    units = {time.dtype for time in times}
+    return np.array(times, units.pop()) if len(units) == 1 else np.array(_in_one_unit(times))
+
+
+def _in_one_unit(parts: list[Any]) -> list[Any]:
+    """The finest of their units that can hold them all. NumPy's own choice wraps round."""
+    dtype = np.result_type(*{part.dtype for part in parts})
+    if dtype == "M8[ns]":
+        first, last = np.datetime64("1678"), np.datetime64("2262")
+        coarse = (part for part in parts if part.dtype != dtype)
+        if any(((part < first) | (part > last)).any() for part in coarse):
+            dtype = np.dtype("M8[us]")
+    return [part.astype(dtype, copy=False) for part in parts]
 
 
 def _nanoseconds(labels: list[str]) -> np.ndarray:
