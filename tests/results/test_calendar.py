@@ -18,6 +18,9 @@ def market_hours(days):
     return pd.DatetimeIndex([day + hour for day in days for hour in hours])
 
 
+HOURS = pd.date_range("2024-04-01", "2024-06-17 03:00", freq="h")
+OPEN = HOURS[~(HOURS.day_of_week * 24 + HOURS.hour).isin(range(4 * 24 + 22, 6 * 24 + 22))]
+MONTHS = pd.date_range("2015-01-01", "2020-10-01", freq="MS")
 CALENDARS = {
     name: pd.date_range("2015-01-01", periods=90, freq=name)
     for name in ("D", "B", "W-FRI", "2W", "28D", "MS", "ME", "BME", "BMS", "QS", "QE", "YS", "YE")
@@ -27,6 +30,11 @@ CALENDARS = {
     "minutes": pd.date_range("2015-01-01 23:00", periods=90, freq="5min"),
     "hours into summer time": pd.date_range("2024-03-28", periods=90, freq="h", tz="Europe/Paris"),
     "days into summer time": pd.date_range("2024-01-10", periods=90, tz="Europe/Paris"),
+    "Monday to Thursday": pd.bdate_range("2015", periods=90, freq="C", weekmask="1111000"),
+    "open from Sunday evening": OPEN,
+    "three-hourly into winter time": pd.date_range(
+        "2024-03-01", "2024-10-28", freq="3h"
+    ).tz_localize("Europe/Paris"),
     "market hours": market_hours(pd.bdate_range("2024-01-01", periods=26))[:-2],
 }
 
@@ -63,6 +71,15 @@ def test_a_calendar_that_the_index_names_keeps_its_holidays():
         (pd.Index([1990, 1995, 2000]), ["2005", "2010"]),
         (pd.Index([2020.25, 2020.5, 2020.75]), ["2021.0", "2021.25"]),
         (pd.RangeIndex(5, 9), ["9", "10"]),
+        (pd.Index(1_700_000_040 + 60 * np.arange(4)), ["1700000280", "1700000340"]),
+        (
+            market_hours(pd.bdate_range(end="2024-04-05", periods=30)).to_period("30min"),
+            ["2024-04-08 09:30", "2024-04-08 10:00"],
+        ),
+        (
+            pd.date_range("2000", periods=76, freq="QS").append(MONTHS[-22:]),
+            ["2020-11-01", "2020-12-01"],
+        ),
         (pd.Index(pd.date_range("2024-02-26", periods=3).date), ["2024-02-29", "2024-03-01"]),
     ],
 )
@@ -79,6 +96,17 @@ def test_periods_and_numbers_go_on_too(index, expected):
         pd.DatetimeIndex(["2020-01-01", "2020-01-02", None]),
         pd.DatetimeIndex(["2020-01-01", "2020-01-05"]),
         pd.Index([100 * year + month for year in (2023, 2024) for month in range(1, 13)]),
+        pd.Index(range(20240101, 20240131), name="date"),
+        pd.Index(np.arange(240101, 240131)),
+        pd.Index(np.arange(202401.0, 202413)),
+        pd.Index([100 * hour + minute for hour in (9, 10) for minute in range(60)]),
+        pd.date_range(end="2024-03-22", periods=30, freq="W-FRI").append(bare(["2024-03-28"])),
+        MONTHS.append(bare(["2021-01-01", "2021-04-01"])),
+        pd.bdate_range(end="2024-03-22", periods=60).append(bare(["2024-03-29"])),
+        MONTHS[MONTHS.month < 11],  # It closes for the winter.
+        MONTHS[MONTHS.month < 11].to_period("M"),
+        market_hours(pd.bdate_range("2024-01-02", periods=3)),
+        OPEN[-250:-6],  # Too short to repeat its week, and it has never held a Friday night.
         pd.Index(list("abc")),
         pd.MultiIndex.from_product([[1, 2], [1, 2]]),
     ],
@@ -106,3 +134,59 @@ def test_a_stream_keeps_its_dates_however_it_is_cut_and_stays_small():
     recent.add(as_series([0.5], None, float), 1)
     past, index = recent.timeline(2595, 2)
     assert (past.index[-1], list(index), index.name) == (2594, [2595, 2596], "step")
+
+
+@pytest.mark.parametrize(
+    ("last", "zone"), [("2024-04-24", "Africa/Cairo"), ("2024-10-25 02:00", "Europe/Berlin")]
+)
+@pytest.mark.parametrize("form", [bare, lambda index: index])
+def test_days_go_on_where_the_clocks_skip_or_repeat_their_time(last, zone, form):
+    found = following(form(pd.date_range(end=last, periods=20, tz=zone)), 4)
+    assert list(found.date) == list(pd.date_range(last, periods=5)[1:].date)
+
+
+def ending(index):
+    recent = Recent()
+    recent.add(as_series(pd.Series(0.0, index), None, float), len(index))
+    return recent
+
+
+DAYS = pd.date_range("2024-01-01", periods=130)
+TIMES = {
+    "dates": (DAYS, DAYS),
+    "periods": (DAYS.to_period(), DAYS.to_period()),
+    "periods and dates": (DAYS.to_period(), DAYS),
+    "zoned and not": (DAYS.tz_localize("Asia/Tokyo"), DAYS),
+    "two zones": (DAYS.tz_localize("Asia/Tokyo"), DAYS.tz_localize("Asia/Tokyo").tz_convert("UTC")),
+    "text": (DAYS, DAYS.astype(str)),
+    "years": (pd.Index(range(1871, 2001), name="year"),) * 2,
+    "irregular": (DAYS + pd.to_timedelta(np.random.default_rng(0).uniform(0, 9, 130), "h"),) * 2,
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", TIMES)
+def test_dated_inputs_are_checked_against_the_records_end(name):
+    recent, inputs = ending(TIMES[name][0][:60]), pd.Series(np.arange(130), TIMES[name][1])
+    for given in (inputs.iloc[60:63], inputs):
+        assert list(recent.future_inputs(given, 3)[0]) == [60, 61, 62]
+    for rows in ([0, 1, 2], [59, 60, 61], [60, 62, 61], [60, 60, 61]):
+        with pytest.raises(ovsmc.DataError, match="future inputs must go on"):
+            recent.future_inputs(inputs.iloc[rows], 3)
+    for rows in ([120, 121, 122], [60, 61, 70]):
+        with pytest.warns(UserWarning, match="takes that as one step"):
+            recent.future_inputs(inputs.iloc[rows], 3)
+        recent.future_inputs(inputs.iloc[rows], 3, labelled=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_inputs_may_skip_a_holiday_as_the_record_has():
+    rates = ovsmc.data.euro_returns()
+    recent, future = ending(rates[:"2023-12-20"].index), rates["2023-12-21":][:8]
+    assert recent.future_inputs(future, 8)[1].equals(future.index)
+
+
+def test_a_checkpoints_last_date_is_enough_to_refuse_past_inputs():
+    with pytest.raises(ovsmc.DataError, match="ends at 2024-01-03"):
+        Recent().future_inputs(pd.Series(0.0, DAYS[:2]), 2, DAYS[2])
+    assert Recent().future_inputs(pd.Series(0.0, DAYS[3:5]), 2, DAYS[2])[1].equals(DAYS[3:5])

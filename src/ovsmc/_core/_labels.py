@@ -99,7 +99,7 @@ def match_rows(inputs: pd.Series | pd.DataFrame, index: pd.Index) -> pd.Series |
 
 def check_order(index: pd.Index, what: str, after: Any = None) -> pd.Timestamp | None:
     """Warn of times that go backward, here or from the date `after`. Returns the last date."""
-    times = _times(index)
+    times = as_times(index)
     if times is None or not len(times := times.dropna()):
         return None
     if not times.is_monotonic_increasing:
@@ -152,7 +152,7 @@ def _unnamed(names: tuple[str, ...]) -> bool:
     return names == tuple(map(str, range(len(names))))
 
 
-def _times(index: pd.Index) -> pd.Index | None:
+def as_times(index: pd.Index) -> pd.Index | None:
     """The index as values that sort by time, if it holds times."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return index

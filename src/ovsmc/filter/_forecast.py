@@ -6,11 +6,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._errors import DataError, check_count
-from ovsmc._core._labels import Labels
+from ovsmc._core._errors import DataError, UsageError, check_count, warn
+from ovsmc._core._labels import Labels, as_times
 from ovsmc._core._memory import check_memory
 from ovsmc._core._series import as_inputs
 from ovsmc._modelling._base import StateSpaceModel
@@ -44,11 +46,20 @@ class Forecaster:
         seed: int | None,
         steps: int,
         known: Labels,
+        *,
+        index: Any = None,
     ) -> Forecast:
         """`cloud` is the filter after `steps` observations, or runs it once the rest is checked."""
         model, key = self._model, _random.make_key(seed, "forecast")
         horizon, size = check_count("horizon", horizon), check_count("num_samples", size)
-        rows = as_inputs(inputs, horizon, model.dtype.as_numpy_dtype, known)
+        if cloud is None:
+            self.recent.clear()
+        index = None if index is None else _as_index(index, horizon)
+        inputs, dates = self.recent.future_inputs(
+            inputs, horizon, known.last_date, labelled=index is not None
+        )
+        matched = index if index is not None and as_times(index) is not None else None
+        rows = as_inputs(inputs, horizon, model.dtype.as_numpy_dtype, known, matched)
         shapes = shapes or probe(model, rows[0])
         if rows.shape[1] != shapes.input_dim:
             raise DataError(
@@ -65,9 +76,7 @@ class Forecaster:
             self._last = (shapes, size), Simulator(model, shapes, size)
 
         start = None
-        if cloud is None:
-            self.recent.clear()
-        else:
+        if cloud is not None:
             last = tf.nest.map_structure(
                 tf.convert_to_tensor, cloud() if callable(cloud) else cloud
             )
@@ -75,5 +84,27 @@ class Forecaster:
             x, memory = descend(last, chosen)
             start = x, model._unshare(memory, size)
         states, observations = self._last[1](start, rows, _random.split(key, 1))
-        past, index = self.recent.timeline(steps, horizon, getattr(inputs, "index", None))
+        past, index = self.recent.timeline(steps, horizon, dates if index is None else index)
+        _warn_of_lost_futures(states, observations)
         return Forecast(states, observations, index, self.recent.names, past)
+
+
+def _as_index(labels: Any, horizon: int) -> pd.Index:
+    if not pd.api.types.is_list_like(labels):
+        raise UsageError(f"index must hold a label for each step, not {labels!r}.")
+    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    if len(index) != horizon:
+        raise UsageError(f"index has {len(index):,} labels, but the horizon is {horizon:,}.")
+    return index
+
+
+def _warn_of_lost_futures(*draws: np.ndarray) -> None:
+    finite = [np.isfinite(each).reshape(*each.shape[:2], -1).all(axis=2) for each in draws]
+    if (lost := ~np.logical_and(*finite)).any():
+        warn(
+            f"{lost.any(axis=1).sum():,} of {len(lost):,} futures become NaN or infinite, from "
+            f"step {lost.any(axis=0).argmax() + 1} of the horizon on, and so do the means and "
+            "quantiles that count them. The state may overflow, or leave the range in which the "
+            "model's formulas hold.",
+            RuntimeWarning,
+        )

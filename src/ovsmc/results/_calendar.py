@@ -1,22 +1,22 @@
-"""The labels that follow an index, where its spacing is plain.
-
-Real series have gaps, such as holidays. So a rule needs to explain most of the steps, not all.
-"""
+"""The labels that follow an index. A calendar goes on only if it predicts the latest rows."""
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas import offsets
 
-_MOST = 0.75  # The share of the steps that a rule must explain.
-_DAY = pd.Timedelta(days=1)
+_LATEST = 8  # How many rows a calendar must predict from those before them.
+_HOLIDAY = 3  # The most working days that one holiday takes.
+_DAY, _WEEK = pd.Timedelta(days=1), pd.Timedelta(days=7)
+_CODED_DATE = re.compile(r"(19|20)\d{3,}|\d\d(0[1-9]|1[0-2])[0-3]\d")  # 202412, 241231
 
 
 def following(index: pd.Index, count: int) -> pd.Index | None:
-    """The next `count` dates, periods or numbers; `None` if no rule gives them."""
+    """The next `count` dates, periods or numbers; `None` if no calendar gives them."""
     try:
         if index.inferred_type in ("date", "datetime"):
             index = pd.DatetimeIndex(index)
@@ -24,68 +24,109 @@ def following(index: pd.Index, count: int) -> pd.Index | None:
             return None
         if not (index.is_monotonic_increasing and index.is_unique):
             return None
-        found = _continued(index, count)
+        if isinstance(index, pd.DatetimeIndex):
+            found = _dates(index, count)
+        elif isinstance(index, pd.PeriodIndex):
+            found = _periods(index, count)
+        else:
+            found = _numbers(index, count)
     except (OverflowError, ValueError, NotImplementedError):  # Past the last date that pandas has.
         return None
     return None if found is None else found.rename(index.name)
 
 
-def _continued(index: Any, count: int) -> pd.Index | None:
-    if isinstance(index, pd.DatetimeIndex):
-        return _dates(index, count)
-    if isinstance(index, pd.PeriodIndex):
-        if index.freqstr in ("D", "h", "min", "s") and len(index) > 2:  # They may skip weekends.
-            dates = _dates(pd.DatetimeIndex(index.to_timestamp().to_numpy()), count)
-            return None if dates is None else dates.to_period(index.freq)
-        step = _usual(np.diff(index.asi8)) if len(index) > 1 else index.freq.n
-        return None if step is None else _periods(index, step, count)
-    if isinstance(index, pd.RangeIndex):
+def first_jump(index: pd.Index, future: pd.Index) -> int | None:
+    """The place of the first label of `future` that is not one step on from the label before."""
+    whole = index.append(future)
+    whole = whole.to_timestamp() if isinstance(whole, pd.PeriodIndex) else whole
+    if (expected := following(index, len(future))) is None:
+        steps = pd.Series(whole).diff()
+        wrong = steps[len(index) :] > 2 * steps[: len(index)].max()
+    elif (skipped := _holidays(whole)) is not None and skipped[: -len(future)].any():
+        wrong = skipped[-len(future) :] > _HOLIDAY  # It has had holidays, and will have more.
+    elif index.dtype.kind == "f":
+        wrong = ~np.isclose(future - index[-1], expected - index[-1], rtol=0.05)
+    else:
+        wrong = future != expected
+    return int(np.argmax(wrong)) if wrong.any() else None
+
+
+def _numbers(index: pd.Index, count: int) -> pd.Index | None:
+    if isinstance(index, pd.RangeIndex) and index.name is None:
         return pd.RangeIndex(
-            first := index[-1] + index.step, first + count * index.step, index.step
+            start := index[-1] + index.step, start + count * index.step, index.step
         )
     if index.dtype.kind not in "iufm" or len(index) < 2:
         return None
     values = index.to_numpy()
     steps = np.diff(values)
-    if index.dtype.kind == "f":  # Such as 2024.083 for a month, rounded.
-        step = steps.mean() if np.allclose(steps, steps.mean(), rtol=0.02, atol=0) else None
+    if index.dtype.kind == "f" and (values % 1).any():  # Such as 2024.083 for a month, rounded.
+        step = steps.mean()
+        plain = np.allclose(steps, step, rtol=0.02, atol=0)
     else:
-        step = _usual(steps)
-        if index.dtype.kind != "m" and values[-1] > 9999 and (steps != step).any():
-            return None  # 202412 is followed by 202501.
-    return None if step is None else pd.Index(values[-1] + step * np.arange(1, count + 1))
+        step = steps[-1]
+        plain = (steps[-_LATEST:] == step).all()
+        if index.dtype.kind != "m" and not 1000 <= values[0] <= values[-1] <= 2100:
+            # Unless they are years, digits may carry early: 202412 is followed by 202501.
+            coded = len(values) <= 366 and _CODED_DATE.fullmatch(str(int(values[-1])))
+            plain = plain and not coded and steps.max() <= 5 * step
+    return pd.Index(values[-1] + step * np.arange(1, count + 1)) if plain else None
 
 
-def _periods(index: pd.PeriodIndex, step: int, count: int) -> pd.Index:
-    ordinals = index.asi8[-1] + step * np.arange(1, count + 1)
-    return pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq)
+def _periods(index: Any, count: int) -> pd.Index | None:
+    if (np.diff(index.asi8) == index.freq.n).all():
+        return pd.period_range(index[-1] + 1, periods=count)
+    dates = _dates(pd.DatetimeIndex(index.to_timestamp().to_numpy()), count)
+    return None if dates is None else dates.to_period(index.freq)
 
 
-def _dates(index: pd.DatetimeIndex, count: int) -> pd.Index | None:
-    if index.freq is not None:
-        return pd.date_range(index[-1], periods=count + 1, freq=index.freq)[1:]
+def _dates(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
+    wall = index.tz_localize(None)
+    if (freq := index.freq) is not None:
+        # Days and months keep to the clock on the wall, and hours do not.
+        hours = isinstance(freq, offsets.Tick) and not isinstance(freq, offsets.Day)
+        last = index[-1] if hours else wall[-1]
+        return _zoned(pd.date_range(last, periods=count + 1, freq=freq)[1:], index)
     if len(index) < 3:
         return None
-    steps = np.diff(index.asi8)
-    step, local = _usual(steps), index.tz_localize(None)
-    # Days and months keep to the clock on the wall, and hours do not.
-    hourly = step is not None and pd.Timedelta(step, index.unit) < _DAY / 2
-    if local.is_monotonic_increasing and local.is_unique and not (hourly and (steps == step).all()):
-        for rule in (_months, _whole_days, _sessions):
-            if (found := rule(local, count)) is not None:
-                summer = np.ones(count, bool)
-                return found.tz_localize(index.tz, ambiguous=summer, nonexistent="shift_forward")
-    if step is None:
-        return None
-    return pd.date_range(index[-1], periods=count + 1, freq=pd.Timedelta(step, index.unit))[1:]
+    latest = min(_LATEST, len(index) - 2)
+    fortnight = max(latest, int((wall > wall[-1] - 2 * _WEEK).sum()))
+    calendars = [
+        (_working_days, wall, latest),
+        (_months, wall, latest),
+        (_even_steps, index if (wall[-1] - wall[-2]) % _DAY else wall, latest),
+        (_weeks, wall, fortnight),
+    ]
+    for calendar, known, rows in calendars:
+        if calendar is _working_days:  # No calendar knows the holidays, so two are let pass.
+            skipped = _holidays(known[-_LATEST - 1 :])
+            right = skipped is not None and skipped.max() <= _HOLIDAY
+            right = right and np.count_nonzero(skipped) <= len(skipped) // 4
+        else:
+            right = len(known) > rows + 1 and known[-rows:].equals(calendar(known[:-rows], rows))
+        if right and _has_held(index, found := _zoned(calendar(known, count), index)):
+            return found
+    return None
 
 
-def _months(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
+def _even_steps(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
+    return index[-1] + pd.TimedeltaIndex((index[-1] - index[-2]) * np.arange(1, count + 1))
+
+
+def _working_days(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
+    return pd.date_range(index[-1], periods=count + 1, freq="B")[1:]
+
+
+def _weeks(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
+    """The last week again and again: a market's hours, or Sunday to Thursday."""
+    week = index[index > index[-1] - _WEEK]
+    weeks, places = np.divmod(np.arange(count), len(week))
+    return week[places] + pd.to_timedelta(7 * (weeks + 1), "D")
+
+
+def _months(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
     """One date in every month, quarter or year."""
-    months = index.to_period("M")
-    if not (step := _usual(np.diff(months.asi8))):
-        return None
-    days = index.normalize()
+    months, days = index.to_period("M"), index.normalize()
     day = np.bincount(index.day.to_numpy()).argmax()
     rules = (
         lambda first: first + offsets.MonthEnd(0),
@@ -93,54 +134,45 @@ def _months(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
         lambda first: first + offsets.BMonthEnd(0),
         lambda first: first - _DAY + offsets.BMonthBegin(),
     )
-    shares = [np.mean(rule(months.to_timestamp()) == days) for rule in rules]
-    if max(shares) < _MOST:
+    rule = max(rules, key=lambda rule: np.sum(rule(months.to_timestamp()) == days))
+    ahead = months.asi8[-1] + (months.asi8[-1] - months.asi8[-2]) * np.arange(1, count + 1)
+    firsts = pd.PeriodIndex.from_ordinals(ahead, freq="M").to_timestamp()
+    return rule(firsts) + (index[-1] - days[-1])
+
+
+def _holidays(index: pd.Index) -> Any:
+    """The working days that each step skips, if the rows are at one time on working days."""
+    if not isinstance(index, pd.DatetimeIndex):
         return None
-    firsts = _periods(months, step, count).to_timestamp()
-    return (rules[int(np.argmax(shares))](firsts) + (index[-1] - days[-1])).as_unit(index.unit)
-
-
-def _whole_days(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
-    """Every day, or every so many days."""
-    steps = np.diff(index.asi8)
-    if (step := _usual(steps)) is None or (length := pd.Timedelta(step, index.unit)) % _DAY:
+    wall = index.tz_localize(None)
+    days = wall.to_numpy("datetime64[D]")
+    if not np.is_busday(days).all() or (wall - wall.normalize()).nunique() > 1:
         return None
-    if length == _DAY and (steps != step).any():
-        return None  # The gaps may be weekends.
-    return pd.date_range(index[-1], periods=count + 1, freq=length)[1:]
+    skipped = np.busday_count(days[:-1], days[1:]) - 1
+    return skipped if np.median(skipped) == 0 else None
 
 
-def _sessions(index: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
-    """The same times of day on the same days of the week: business days, or a market's hours."""
-    days = index.normalize()
-    if days.nunique() < 3:
-        return None
-    seen = np.bincount(days.unique().day_of_week.to_numpy(), minlength=7)
-    week = seen > seen.max() / 4
-    if days[-1] - days[0] < 21 * _DAY:  # Too short to tell a holiday from a day off.
-        week = np.array([True] * 5 + [seen[5:].any()] * 2)
-    if days.is_unique:  # A day's closing time may vary.
-        times, slots = (index - days)[-1:], np.zeros(len(index), int)
-    else:
-        counts = (index - days).value_counts().sort_index()
-        times = counts.index[counts > days.nunique() / 2]
-        slots = times.searchsorted(index - days, side="right") - 1
-    if not len(times):
-        return None
-    if week.all() and len(times) > 1 and np.all(times[1:] - times[:-1] == _DAY / len(times)):
-        return None  # It runs round the clock.
-    dates = days.to_numpy("datetime64[D]")
-    places = np.busday_count(dates[0], dates, week) * len(times) + slots
-    if not np.is_busday(dates[-1], week):
-        places[-1] -= slots[-1] + 1
-    if np.mean(np.diff(places) == 1) < _MOST:
-        return None
-    ahead, slots = np.divmod(places[-1] + np.arange(1, count + 1), len(times))
-    dates = np.busday_offset(dates[0], ahead, "forward", week)
-    return (pd.DatetimeIndex(dates) + times[slots]).as_unit(index.unit)
+def _has_held(index: pd.DatetimeIndex, future: pd.DatetimeIndex) -> bool:
+    """Whether the future keeps out of the gaps that recur: nights, weekends and seasons."""
+    if len(np.unique(np.diff(index.asi8))) == 1:
+        return True
+    step = (index[1:] - index[:-1])[-_LATEST:].min()
+    index, future = index.tz_localize(None), future.tz_localize(None)
+    cycles = (
+        (_DAY, _DAY / 2, lambda dates: dates - dates.normalize()),
+        (_WEEK, _DAY, lambda dates: dates - dates.normalize() + dates.day_of_week * _DAY),
+        (366 * _DAY, 92 * _DAY, lambda dates: dates.month),
+    )
+    for cycle, longest_step, phase in cycles:
+        passed = future[future >= index[0] + cycle]  # The record has been there before.
+        held = index[index > index[-1] - 3 * cycle]
+        if step <= longest_step and not phase(passed).isin(phase(held)).all():
+            return False
+    return True
 
 
-def _usual(steps: np.ndarray) -> Any:
-    """The step that most are, if there is one."""
-    values, counts = np.unique(steps, return_counts=True)
-    return values[counts.argmax()] if counts.max() >= _MOST * len(steps) else None
+def _zoned(dates: pd.DatetimeIndex, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    if dates.tz is None and like.tz is not None:
+        summer = np.ones(len(dates), bool)
+        dates = dates.tz_localize(like.tz, ambiguous=summer, nonexistent="shift_forward")
+    return dates.as_unit(like.unit)

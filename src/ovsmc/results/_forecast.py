@@ -32,7 +32,7 @@ class Forecast:
 
     @property
     def index(self) -> pd.Index:
-        """The dates that follow the data's. Where no spacing is plain, the steps that follow."""
+        """The labels that were given, or the dates that follow the data's, or else step numbers."""
         if self._index is None:
             return pd.RangeIndex(1, self.states.shape[1] + 1, name="steps ahead")
         return self._index

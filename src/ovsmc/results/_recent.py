@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ovsmc._core._errors import DataError, warn
+from ovsmc._core._labels import as_times, label
 from ovsmc._core._series import Series
-from ovsmc.results._calendar import following
+from ovsmc.results._calendar import first_jump, following
 from ovsmc.results._columns import names_of
 
 _MOST_ROWS, _MOST_VALUES = 2000, 2**18
@@ -55,16 +57,62 @@ class Recent:
         self._pieces.clear()
         self._rows = 0
 
+    def future_inputs(
+        self, inputs: Any, horizon: int, last_date: Any = None, *, labelled: bool = False
+    ) -> tuple[Any, pd.Index | None]:
+        """Check dated inputs against the record's end. Returns the horizon's rows and their dates.
+
+        Args:
+            inputs: As the user gave them. If they reach further either way, they are cut.
+            horizon: The number of steps.
+            last_date: The record's end, which a checkpoint keeps without the rows.
+            labelled: The user has named the steps' dates, so a jump among them is meant.
+        """
+        index = self._index()
+        if index is None and last_date is not None:
+            index = pd.DatetimeIndex([last_date])
+        if index is None or not isinstance(inputs, pd.Series | pd.DataFrame):
+            return inputs, None
+        if (pair := _comparable(index, inputs.index)) is None:
+            return inputs, None
+        index, dates = pair
+        if len(dates) > horizon and len(later := np.flatnonzero(dates > index[-1])) >= horizon:
+            if labelled:
+                return inputs, None
+            inputs, dates = inputs.iloc[later[:horizon]], dates[later[:horizon]]
+        before = index[-1:].append(dates)[:-1]
+        if (early := ~(dates > before)).any():
+            place = early.argmax()
+            raise DataError(
+                f"The record ends at {label(index[-1])}, and the future inputs must go on from "
+                f"there, but {label(dates[place])} follows {label(before[place])}. Pass the rows "
+                "that come next, or inputs.to_numpy() to use these as they are."
+            )
+        if (
+            len(dates) == horizon
+            and not labelled
+            and (jump := first_jump(index, dates)) is not None
+        ):
+            warn(
+                f"The future inputs go from {label(before[jump])} to {label(dates[jump])}, which "
+                "is not the record's spacing, and the forecast takes that as one step. Pass a row "
+                "for every step, or index=inputs.index if these are the steps."
+            )
+        return inputs, dates
+
     def timeline(self, steps: int, horizon: int, given: Any = None) -> tuple[Past | None, pd.Index]:
-        """The past, and the labels of the future: `given` dates, inferred ones, or step numbers."""
+        """The past, and the labels of the future: `given` ones, inferred ones, or step numbers."""
         numbers = pd.RangeIndex(steps, steps + horizon, name="step")
         if not self._pieces:
-            return None, numbers
-        values = np.concatenate([values for values, _ in self._pieces])
-        if (index := self._index()) is not None:
-            future = given if _leads_on(index, given, horizon) else following(index, horizon)
-            if future is not None:
-                return Past(index, values[-len(index) :]), future
+            return None, numbers if given is None else given
+        values, index = np.concatenate([values for values, _ in self._pieces]), self._index()
+        if given is not None:
+            index = pd.RangeIndex(steps - len(values), steps) if index is None else index
+            index, dates = _comparable(index, given) or (index, given)
+            joins = index.dtype.kind == given.dtype.kind and _precedes(index, dates)
+            return Past(index, values[-len(index) :]) if joins else None, given
+        if index is not None and (future := following(index, horizon)) is not None:
+            return Past(index, values[-len(index) :]), future
         return Past(pd.RangeIndex(steps - len(values), steps, name="step"), values), numbers
 
     def _index(self) -> pd.Index | None:
@@ -97,6 +145,25 @@ def _precedes(first: pd.Index, second: pd.Index) -> bool:
         return False
 
 
-def _leads_on(index: pd.Index, given: Any, horizon: int) -> bool:
-    dated = isinstance(given, pd.DatetimeIndex | pd.PeriodIndex) and len(given) == horizon
-    return dated and given.is_monotonic_increasing and _precedes(index, given)
+def _comparable(record: pd.Index, other: pd.Index) -> tuple[Any, Any] | None:
+    """Both as times of one kind, if both hold times."""
+    if record.name is not None and record.name == other.name and record.dtype.kind in "iuf":
+        return (record, other) if other.dtype.kind in "iuf" else None
+    first: Any = as_times(record)
+    second: Any = as_times(other)
+    if first is None or second is None or not len(first := first.dropna()):
+        return None
+    periods = [each for each in (first, second) if isinstance(each, pd.PeriodIndex)]
+    if periods and "M" in (first.dtype.kind, second.dtype.kind):
+        first, second = (
+            each.tz_localize(None).to_period(periods[0].freq) if each.dtype.kind == "M" else each
+            for each in (first, second)
+        )
+    if first.dtype.kind == second.dtype.kind == "M":
+        if first.tz is None or second.tz is None:
+            return first.tz_localize(None), second.tz_localize(None)
+        return first, second.tz_convert(first.tz)
+    if len(periods) == 2 and first.freq != second.freq:
+        return first.to_timestamp(), second.to_timestamp()
+    numbers = first.dtype.kind in "iuf" and second.dtype.kind in "iuf"
+    return (first, second) if numbers or first.dtype.kind == second.dtype.kind else None
