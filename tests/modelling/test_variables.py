@@ -126,6 +126,14 @@ def test_a_weight_carries_its_keras_constraint(library):
         warn_of_broken_constraints(model)
 
 
+@pytest.mark.parametrize("library", [keras, tf_keras])
+@pytest.mark.parametrize("kind", ["kernel_regularizer", "activity_regularizer"])
+def test_a_regularizer_is_not_passed_over_in_silence(library, kind):
+    network = library.Sequential([library.layers.Dense(1, name="last", **{kind: "l2"})])
+    with pytest.warns(UserWarning, match=f"does not apply: {kind} of the layer last"):
+        check(Model(lambda self, x: self.network(x), network=network))
+
+
 def test_what_a_proposal_reads_but_does_not_own_is_named():
     scale = ovsmc.Parameter(1.0, "positive")
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from ovsmc._core._errors import UsageError, warn
 from ovsmc._modelling._parameter import Parameter
-from ovsmc._modelling._walk import OWNED, Owner, containers, surroundings, walk
+from ovsmc._modelling._walk import OWNED, Owner, containers, regularized, surroundings, walk
 
 
 class Component(Owner):
@@ -72,6 +72,14 @@ def warn_of_broken_constraints(owner: Component) -> None:
                 f"{type(owner).__name__}.{name} has left the range of its Keras constraint, which "
                 "only OVSMC, RML and VSMC apply. Use an ovsmc.Parameter with a constraint instead."
             )
+
+
+def warn_of_regularizers(owner: Component) -> None:
+    if found := regularized(owner):
+        warn(
+            f"{type(owner).__name__} has a Keras regularizer, which ovsmc does not apply: "
+            f"{', '.join(found[:3])}. Give a learner's optimizer a weight_decay instead."
+        )
 
 
 def warn_of_strays(owner: Component, read: Iterable[tf.Variable], *others: Component) -> None:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
+from ovsmc._core._keras import check_backend
 from ovsmc._modelling._parameter import Parameter
 
 Children = list[tuple[Any, Any]]
@@ -70,6 +71,8 @@ def walk(root: Owner, routes: Sequence[Route]) -> Iterator[Leaf]:
         while queue:
             name, node, frozen = queue.popleft()
             trainable = True
+            if isinstance(node, keras.Variable | keras.layers.Layer):
+                check_backend()
             if isinstance(node, keras.Variable):
                 trainable, constraint, node = node.trainable, node.constraint, node.value
                 node._constraint = constraint  # Where tf_keras keeps it.
@@ -85,6 +88,23 @@ def walk(root: Owner, routes: Sequence[Route]) -> Iterator[Leaf]:
             )
             inner.append((name, node, frozen))
             expand(name, node, frozen, routes[:count])
+
+
+def regularized(root: Owner) -> list[str]:
+    """The regularizers of its layers, of either Keras."""
+    found: list[str] = []
+
+    def noting(node: Any) -> Children:
+        if isinstance(node, keras.layers.Layer | tf.Module):
+            found.extend(
+                f"{key.lstrip('_')} of the layer {node.name}"
+                for key, value in vars(node).items()
+                if key.endswith("_regularizer") and value
+            )
+        return []
+
+    deque(walk(root, [noting, *OWNED]), maxlen=0)
+    return found
 
 
 def containers(node: Any) -> Children:
