@@ -83,12 +83,12 @@ def _short_normal(key: tf.Tensor, size: int, dtype: tf.DType) -> tf.Tensor:
     tail = tf.abs(signed + 0.5) * 2.0**-32
     # XLA's erfinv is not vectorized, and costs four times this polynomial.
     root = stored(tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0)))
-    ratio = _polynomial(_quantile_polynomial(), root * (2 / _TAIL) - 1)
+    ratio = polynomial(_quantile_polynomial(), root * (2 / _TAIL) - 1)
     # XLA repeats cheap operations in every consumer. It stores the result of a division.
     return tf.where(signed < 0, 2 * tail - 1, 1 - 2 * tail) / ratio
 
 
-def _polynomial(terms: list[Any], x: tf.Tensor) -> tf.Tensor:
+def polynomial(terms: list[Any], x: tf.Tensor) -> tf.Tensor:
     """Estrin's scheme, in which the processor need not wait for one product after another."""
     while len(terms) > 1:
         pairs = [low + x * high for low, high in zip(terms[::2], terms[1::2], strict=False)]

@@ -12,22 +12,24 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._errors import UsageError, check_count
+from ovsmc._core._errors import UsageError, check_count, warn
 from ovsmc._core._labels import Labels, warn_if_reordered
 from ovsmc._core._series import as_series
 from ovsmc._modelling._dynamics import Dynamics
 from ovsmc._modelling._frozen import watched
 from ovsmc._modelling._parameter import check_names
 from ovsmc._modelling._probe import probe
+from ovsmc._modelling._simulated import NAN_ADVICE
 from ovsmc._modelling._simulation import Simulator
 
 
 class StateSpaceModel(Dynamics):
     """Subclass this and write `initial`, `transition` and `emission`.
 
-    Each returns a TFP distribution, elementwise or vector-valued. A method with an argument named
-    `inputs` gets that step's row of covariates, of shape `[input_dim]`. Every `Parameter`,
-    `tf.Variable` and Keras layer among the attributes is learned.
+    Each returns a TFP distribution, elementwise or vector-valued; the first two may return a
+    `Simulated`. A method with an argument named `inputs` gets that step's row of covariates, of
+    shape `[input_dim]`. Every `Parameter`, `tf.Variable` and Keras layer among the attributes is
+    learned.
 
     Args:
         dtype: `"float32"` or `"float64"`, for states, observations and parameters.
@@ -70,7 +72,10 @@ class StateSpaceModel(Dynamics):
         blank = as_series(np.zeros(check_count("steps", steps)), inputs, self.dtype.as_numpy_dtype)
         warn_if_reordered(self._learned_from, blank.labels)
         rows = blank.inputs
-        states, y = Simulator(self, probe(self, rows[0]), 1)(None, rows, _random.make_key(seed))
+        shapes = probe(self, rows[0])
+        states, y = Simulator(self, shapes, 1)(None, rows, _random.make_key(seed))
+        if shapes.simulated and (lost := np.isnan(states[0]).any(axis=1)).any():
+            warn(f"The states are NaN from step {lost.argmax()} on. {NAN_ADVICE}", RuntimeWarning)
         return states[0], y[0]
 
     def _learned(self) -> tuple[str, ...]:

@@ -14,12 +14,15 @@ import tensorflow as tf
 from ovsmc._core._errors import UsageError, warn
 from ovsmc._modelling import _density, _laws
 from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._component import accepts, is_built_in, warn_of_strays
+from ovsmc._modelling._component import accepts, is_built_in, warn_of_regularizers, warn_of_strays
 from ovsmc._modelling._probe import Shapes, explained, probe
-from ovsmc._modelling._trial import Stage, trial
+from ovsmc._modelling._simulated import NAN_ADVICE, Simulated
+from ovsmc._modelling._trial import Stage, trial, warn_of_large_counts
 
-# What a method asks of the transition: draws, their derivatives, densities, or those of densities.
-Needs = Literal["draws", "paths", "densities", "gradients"]
+# What a method asks of the transition: draws, draws to learn from the likelihood's values alone,
+# the draws' derivatives, densities, or the densities' derivatives.
+Needs = Literal["draws", "values", "paths", "densities", "gradients"]
+LEARNING = "values", "paths", "gradients"
 
 _ROW = 5  # Neither the first particle nor the last, which a mistaken index would pick.
 
@@ -40,13 +43,22 @@ def check_model(
     # The built-in models are known to be right, and trying them costs a user's time.
     own, densities = not is_built_in(model), needs in ("densities", "gradients")
     shapes = probe(model, inputs[0], traced=traced and (own or model._has_memory))
+    if shapes.simulated and needs not in ("draws", "values"):
+        raise UsageError(
+            f"{type(model).__name__} is simulated, so it has neither a density nor a gradient, and "
+            "this method needs one. Use ovsmc.fit with method='simulation' or ovsmc.posterior to "
+            "learn it, and ParticleFilter to follow a stream."
+        )
+    if own and needs in LEARNING:
+        warn_of_regularizers(model)
     if model._has_memory or not (own or densities):
         return shapes
 
     row = inputs[-1]  # The first often stands for no transition: a gap of zero.
-    learning = needs in ("paths", "gradients")
+    learning = needs in LEARNING
     with tf.GradientTape(persistent=True, watch_accessed_variables=learning) as tape:
         stages = list(trial(model, shapes, row, unrecorded=None if noise_free else tape))
+    warn_of_large_counts(model, shapes, [stage.drawn for stage in stages[:2]])
     model._stands_still = _stands_still(stages[1].law)
     if own:
         for stage in stages[1:]:
@@ -102,7 +114,8 @@ def blame_transition(
         return None if isinstance(error.__cause__, tf.errors.OpError) else str(error)
     where = f"{type(model).__name__}.transition" + f" at the inputs {inputs}" * bool(len(inputs))
     if not np.isfinite(stage.drawn).all(axis=1).any():
-        return f"{where} gives states that are not finite. Check its location and scale."
+        advice = NAN_ADVICE if shapes.simulated else "Check its location and scale."
+        return f"{where} gives states that are not finite. {advice}"
     if _is_degenerate(stage) and not bootstrap:
         return (
             f"{where} has no density, as when its scale is zero. Give it some noise there, or use "
@@ -113,19 +126,26 @@ def blame_transition(
 
 def _check_particles(model: StateSpaceModel, stage: Stage) -> None:
     """Warn if a particle's law changes from call to call, or with the other particles."""
-    if stage.density is None:
+    if stage.density is None and not isinstance(stage.law, Simulated):
         return
+
+    def mark(law: Any) -> tf.Tensor:
+        """What tells one law of that particle from another."""
+        if stage.density is None:
+            return _laws.trial_draw(law, stage.drawn.shape, model.dtype, 0)[_ROW]
+        return _laws.log_density(law, stage.drawn)[_ROW]
+
     with explained(model, stage.method):
         clones = tf.gather(stage.given, [_ROW] * len(stage.given))
-        laws = stage.law_at(stage.given), stage.law_at(clones)
-        again, alone = (_laws.log_density(law, stage.drawn)[_ROW] for law in laws)
-    name, first = f"{type(model).__name__}.{stage.method}", stage.density[_ROW]
-    if not np.isclose(first, again, atol=1e-5, equal_nan=True):
+        first = mark(stage.law) if stage.density is None else stage.density[_ROW]
+        again, alone = (mark(stage.law_at(x)) for x in (stage.given, clones))
+    name = f"{type(model).__name__}.{stage.method}"
+    if not np.allclose(first, again, atol=1e-5, equal_nan=True):
         warn(
             f"{name} returns another distribution at each call. Draw no random numbers in it: "
             "the noise belongs in the distribution that it returns."
         )
-    elif not np.isclose(first, alone, rtol=1e-3, atol=1e-3, equal_nan=True):
+    elif not np.allclose(first, alone, rtol=1e-3, atol=1e-3, equal_nan=True):
         warn(
             f"{name} lets one particle's law depend on the others. x is [particles, state_dim]: "
             "take a coordinate as x[:, :1], not x[0], and reduce with axis=1."
@@ -137,7 +157,8 @@ def _require_density(
 ) -> None:
     name = f"{type(model).__name__}.{stage.method}"
     if stage.density is None:
-        advice = " particle_filter can run it." * (stage.method != "emission")
+        advice = " particle_filter can run it, and so can fit with method='simulation'."
+        advice *= stage.method != "emission"
         raise UsageError(
             f"{name} can be drawn from but has no density (log_prob), which this needs.{advice}"
         )

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from ovsmc._modelling._component import Component, accepts, call
 from ovsmc._modelling._laws import Law, steady
+from ovsmc._modelling._structure import Program
 
 
 class Memory(NamedTuple):
@@ -26,6 +27,7 @@ class Dynamics(Component):
     _graph_loop = False
 
     _stands_still = False  # Its check has found a scale of zero in the transition.
+    _shared_draws: tuple[Any, Any] = None, None  # `Simulated.shared`, of the state's two laws.
 
     def initial(self) -> Law:
         """The law of the state behind the first observation, of shape `[state_dim]` or scalar."""
@@ -42,8 +44,13 @@ class Dynamics(Component):
     def _state_law(self, x: tf.Tensor | None, inputs: tf.Tensor | None, recalled: Any) -> Law:
         """The law of the next state; `x` is `None` at the start of a record."""
         if x is None:
-            return call(self.initial, inputs=inputs, memory=recalled)
-        law = call(self.transition, x, inputs=inputs, memory=recalled)
+            law = call(self.initial, inputs=inputs, memory=recalled)
+        else:
+            law = call(self.transition, x, inputs=inputs, memory=recalled)
+        if isinstance(law, Program):
+            law.shared = self._shared_draws[x is not None]
+        if x is None or isinstance(law, Program):
+            return law
         varies = inputs is not None and accepts(self.transition, "inputs")
         return law if varies or self._stands_still else steady(law)
 

@@ -20,7 +20,7 @@ from ovsmc._modelling._density import log_terms
 from ovsmc._modelling._gaussian import Gaussian as Gaussian
 from ovsmc._modelling._gaussian import as_gaussian
 from ovsmc._modelling._parameter import Parameter
-from ovsmc._modelling._structure import Law, altered, family, tfd
+from ovsmc._modelling._structure import Law, Program, altered, family, tfd
 from ovsmc._modelling._structure import unwrap as _unwrap
 from ovsmc._modelling._truncated import mended
 
@@ -105,7 +105,9 @@ def draw(law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor) -> tf.
     TFP's `sample` costs twice a whole step under XLA, so common families use our own noise.
     """
     law, gaussian = _unwrap(law), as_gaussian(law)
-    if gaussian is not None:
+    if isinstance(law, Program):
+        value = law.run(shape, dtype, key)
+    elif gaussian is not None:
         value = gaussian.colour(_random.normal(key, shape, law.dtype))
     elif type(law) in _BY_QUANTILE:
         value = law.quantile(_random.uniform(key, shape, law.dtype))
@@ -121,6 +123,8 @@ def draw(law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor) -> tf.
 
 def trial_draw(law: Law, shape: Sequence[int], dtype: tf.DType, seed: int) -> tf.Tensor:
     """`draw` for a check outside compiled code, where NumPy's noise is many times cheaper."""
+    if isinstance(law, Program):
+        return law.run(shape, dtype, _random.make_key(seed), most=1)
     if (gaussian := as_gaussian(law)) is None:
         return draw(law, shape, dtype, _random.make_key(seed))
     noise = np.random.default_rng(seed).standard_normal(shape)

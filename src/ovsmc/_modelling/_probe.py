@@ -16,6 +16,7 @@ from ovsmc._core._errors import DataError, OvsmcError, UsageError
 from ovsmc._modelling import _laws
 from ovsmc._modelling._component import accepts
 from ovsmc._modelling._dynamics import Dynamics
+from ovsmc._modelling._simulated import Simulated
 
 _NUMPY = (
     "Use TensorFlow operations (tf.exp, not np.exp or math.exp): they compile and differentiate."
@@ -52,6 +53,8 @@ class Shapes(NamedTuple):
     observation: tuple[int, ...]
     input_dim: int
     has_marginals: bool  # Whether single coordinates of an observation may be missing.
+    simulated: bool = False  # Whether `initial` or `transition` returns a `Simulated`.
+    counts: bool = False  # Whether the step of one draws whole numbers.
 
 
 def probe(model: Dynamics, inputs: np.ndarray, *, traced: bool = True) -> Shapes:
@@ -63,7 +66,7 @@ def probe(model: Dynamics, inputs: np.ndarray, *, traced: bool = True) -> Shapes
     def attempt() -> None:
         row = tf.constant(inputs) if len(inputs) else None
         with explained(model, "initial"):
-            law = model._state_law(
+            first = law = model._state_law(
                 None, row, model._recall(model._new_memory(1, _random.make_key(0)))
             )
             dim = (shape_of(law, model, "initial") or [1])[-1]
@@ -73,14 +76,16 @@ def probe(model: Dynamics, inputs: np.ndarray, *, traced: bool = True) -> Shapes
         x = tf.ones([size, dim], model.dtype) / 2
         recalled = model._recall(model._new_memory(size, _random.make_key(0)))
         with explained(model, "transition"):
-            check_shape(model._state_law(x, row, recalled), [size, dim], model, "transition")
+            later = model._state_law(x, row, recalled)
+            check_shape(later, [size, dim], model, "transition")
+        programs = _rehearse_programs(model, (first, later), [size, dim])
         with explained(model, "emission"):
             law = model._emission(x, row, recalled)
             shape = shape_of(law, model, "emission")
             each = (shape[1:] if len(shape) > 1 or shape == [size] else shape) or [1]
             wanted = [size, *(1 if n == size and shape != [size, 1] else n for n in each)]
             check_shape(law, [size, *each] if shape[:1] != [size] else wanted, model, "emission")
-            found.append(Shapes(dim, tuple(each), len(inputs), _laws.has_marginals(law)))
+            found.append(Shapes(dim, tuple(each), len(inputs), _laws.has_marginals(law), *programs))
 
     rehearse(attempt, traced=traced)
     return found[-1]
@@ -146,6 +151,18 @@ def check_shape(law: Any, wanted: list[int], owner: Any, method: str) -> None:
     raise UsageError(
         f"{type(owner).__name__}.{method} returns a distribution of shape {show(shape)}. {advice}"
     )
+
+
+def _rehearse_programs(model: Dynamics, laws: Any, shape: list[int]) -> tuple[bool, bool]:
+    """Whether either law of the state is simulated, and whether it draws counts."""
+    draws: list[Any] = [None, None]
+    for i, method in enumerate(("initial", "transition")):
+        if isinstance(laws[i], Simulated):
+            with explained(model, method):
+                draws[i] = laws[i].rehearse(shape, model.dtype)
+    if any(draws):
+        model._shared_draws = tuple(draw and tuple(draw.shared) for draw in draws)
+    return any(draws), any(draw and draw.counts for draw in draws)
 
 
 def _check_inputs(model: Dynamics, input_dim: int) -> None:

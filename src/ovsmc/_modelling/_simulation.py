@@ -13,6 +13,7 @@ from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._modelling import _laws
 from ovsmc._modelling._dynamics import Dynamics, Memory
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._trial import warn_of_large_counts
 
 
 def simulate_step(
@@ -57,6 +58,7 @@ class Simulator:
             start, xs, ys = self._continue(start, padded, len(rows), np.int64(offset), key)
             pieces.append((xs.numpy()[: len(rows)], ys.numpy()[: len(rows)]))
         states, observations = (np.concatenate(p).swapaxes(0, 1) for p in zip(*pieces, strict=True))
+        warn_of_large_counts(self._model, self._shapes, states)
         return states, observations
 
     def _first(self, inputs: tf.Tensor, key: tf.Tensor) -> Any:

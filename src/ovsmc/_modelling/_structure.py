@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,15 @@ WRAPPERS = {
     "Masked": "_distribution",
     "Sample": "_distribution",
 }
+
+
+class Program(tfd.Distribution):  # type: ignore[name-defined]
+    """What the library asks of `Simulated`, whose own draws are made of the others'."""
+
+    shared: tuple[bool, ...] | None
+
+    def run(self, shape: Any, dtype: tf.DType, key: tf.Tensor, most: float = math.inf) -> tf.Tensor:
+        raise NotImplementedError
 
 
 def lineage(law: Law) -> Iterator[str]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ovsmc._core._errors import warn
 from ovsmc._modelling import _density, _laws
 from ovsmc._modelling._dynamics import Dynamics
 from ovsmc._modelling._parameter import Parameter
@@ -17,6 +18,7 @@ from ovsmc._modelling._probe import Shapes, explained
 
 _SIZE = 16
 _LARGE = 1000.0  # No formula loses much to cancellation unless some number in it is this large.
+_WHOLE = 2**24  # From here on, float32 skips whole numbers.
 # A mean of particles need not be a state that the model can read, nor need a law have a sampler.
 _FAILURES = (NotImplementedError, TypeError, ValueError, tf.errors.OpError)
 
@@ -65,7 +67,7 @@ def typical_log_density(model: Dynamics, shapes: Shapes, state: Any, inputs: np.
 
 def rounding_error(model: Dynamics, shapes: Shapes, state: Any, inputs: np.ndarray) -> float:
     """The usual error in nats that float32 leaves in the log-density of one observation."""
-    with suppress(*_FAILURES):
+    with suppress(*_FAILURES), np.errstate(invalid="ignore"):
         x, rng = _tiled(state, model), np.random.default_rng(0)
         law, y = _draws(model, shapes, x, inputs)
         here = _laws.log_density(law, y).numpy()
@@ -78,6 +80,18 @@ def rounding_error(model: Dynamics, shapes: Shapes, state: Any, inputs: np.ndarr
         errors += [_cancellation(leaf, y if leaf is law else None) for leaf in _density.leaves(law)]
         return max(errors)
     return 0.0
+
+
+def warn_of_large_counts(model: Dynamics, shapes: Shapes, values: Any) -> bool:
+    """Say whether a simulator's counts are past the whole numbers of its dtype, and warn if so."""
+    if not (shapes.counts and model.dtype == tf.float32 and np.any(np.abs(values) >= _WHOLE)):
+        return False
+    warn(
+        f"{type(model).__name__} draws counts, and its states reach {np.nanmax(np.abs(values)):.3g}"
+        f". Past {_WHOLE:,}, float32 rounds whole numbers. Give the model dtype='float64'.",
+        RuntimeWarning,
+    )
+    return True
 
 
 def _cancellation(law: Any, y: tf.Tensor | None) -> float:

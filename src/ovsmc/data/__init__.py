@@ -1,7 +1,7 @@
-"""Series to learn from: your own files, two real examples and a synthetic video."""
+"""Series to learn from: your own files, three real examples and a synthetic video."""
 
 from ovsmc.data._agent import moving_agent
-from ovsmc.data._bundled import euro_returns, nile
+from ovsmc.data._bundled import boarding_school, euro_returns, nile
 from ovsmc.data._reader.read import read_series
 
-__all__ = ["euro_returns", "moving_agent", "nile", "read_series"]
+__all__ = ["boarding_school", "euro_returns", "moving_agent", "nile", "read_series"]

@@ -31,6 +31,14 @@ def nile() -> pd.Series:
     return _load("nile.csv")["volume"]
 
 
+def boarding_school() -> pd.Series:
+    """Return the boys in bed with flu on 14 days of 1978, at an English school of 763.
+
+    Source: a report in the British Medical Journal of 4 March 1978, as R's pomp gives its counts.
+    """
+    return _load("boarding_school.csv")["in_bed"]
+
+
 def _load(name: str, **options: Any) -> pd.DataFrame:
     with (resources.files("ovsmc.data") / "series" / name).open("rb") as file:
         return pd.read_csv(file, index_col=0, **options).astype("float64")

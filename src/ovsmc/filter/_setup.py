@@ -14,12 +14,13 @@ from ovsmc._core._labels import warn_if_reordered
 from ovsmc._core._series import PAIR_ADVICE, Series
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._check import LEARNING, check_model
 from ovsmc._modelling._check import Needs as Needs
-from ovsmc._modelling._check import check_model
-from ovsmc._modelling._component import is_built_in, warn_of_strays
+from ovsmc._modelling._component import is_built_in, warn_of_regularizers, warn_of_strays
 from ovsmc._modelling._probe import Shapes, check_shape, explained, rehearse
+from ovsmc._modelling._simulated import Simulated
 from ovsmc.filter._step import Observation, Sampler
-from ovsmc.proposals import Proposal
+from ovsmc.proposals import Bootstrap, Proposal
 
 MAX_PARTICLE_VALUES = 10**8  # Particles × dimension: 400 MB an array, and a step holds several.
 
@@ -88,7 +89,7 @@ def examine(
     model._check_start(series.values)
     check_size(size, max(shapes.state_dim, math.prod(shapes.observation)))
     warn_if_reordered(model._learned_from, series.labels)
-    if needs in ("paths", "gradients") and model._variables(trainable=True):
+    if needs in LEARNING and model._variables(trainable=True):
         model._learned_from = series.labels.undated()
     return shapes
 
@@ -117,6 +118,12 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True, learning: bool =
             ):
                 prior = model._state_law(parents, inputs, recalled)
                 law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), recalled)
+                if isinstance(prior, Simulated) and law is not prior:
+                    raise UsageError(
+                        f"{type(model).__name__}.{method} is simulated, so it has no density to "
+                        f"weigh the draws of {type(proposal).__name__} by. Use "
+                        "proposals.Bootstrap(), or no proposal."
+                    )
                 check_shape(law, x.shape.as_list(), proposal, method)
                 if learning and law is not prior:  # A law reads its parameters when it is used.
                     _laws.draw(law, x.shape.as_list(), model.dtype, _random.make_key(0))
@@ -129,7 +136,9 @@ def attach(sampler: Sampler, seed: int, *, traced: bool = True, learning: bool =
                 )
 
     # The built-in proposals are known to be right, and tracing them costs a user's time.
-    if not is_built_in(proposal):
+    if not is_built_in(proposal) or (shapes.simulated and type(proposal) is not Bootstrap):
         rehearse(attempt, traced=traced)
         warn_of_strays(proposal, {id(variable): variable for variable in read}.values(), model)
+        if learning:
+            warn_of_regularizers(proposal)
     return new
