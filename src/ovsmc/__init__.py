@@ -11,18 +11,18 @@ from ovsmc._core import _cache
 from ovsmc._core._errors import CheckpointError, DataError, FilterError, OvsmcError
 
 if TYPE_CHECKING:
-    from ovsmc import data, models, proposals
+    from ovsmc import data, filter, learners, models, proposals
     from ovsmc._modelling._base import StateSpaceModel
     from ovsmc._modelling._parameter import Parameter
     from ovsmc.filter._kalman import kalman_filter
-    from ovsmc.filter._particle_filter import particle_filter
+    from ovsmc.filter._particle_filter import ParticleFilter, particle_filter
     from ovsmc.filter._residuals import residuals
     from ovsmc.filter._smoothing import smooth
     from ovsmc.fitting._fit import fit
     from ovsmc.fitting._likelihood import Likelihood
     from ovsmc.fitting._many import fit_many
     from ovsmc.learners._mle._learner import OnlineMLE
-    from ovsmc.learners._online import OVSMC, RML
+    from ovsmc.learners._ovsmc import OVSMC, RML
     from ovsmc.learners._vsmc._learner import VSMC
     from ovsmc.proposals import Proposal
     from ovsmc.results._history import History
@@ -43,12 +43,15 @@ __all__ = [
     "OnlineMLE",
     "OvsmcError",
     "Parameter",
+    "ParticleFilter",
     "Proposal",
     "StateSpaceModel",
     "data",
+    "filter",
     "fit",
     "fit_many",
     "kalman_filter",
+    "learners",
     "models",
     "particle_filter",
     "proposals",
@@ -58,8 +61,9 @@ __all__ = [
 
 # Names load at first use, because importing TensorFlow takes seconds and not everything needs it.
 _HOMES = {
-    "OVSMC": "learners._online",
-    "RML": "learners._online",
+    "OVSMC": "learners._ovsmc",
+    "RML": "learners._ovsmc",
+    "ParticleFilter": "filter._particle_filter",
     "OnlineMLE": "learners._mle._learner",
     "VSMC": "learners._vsmc._learner",
     "History": "results._history",
@@ -79,7 +83,7 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(_import_module(f"ovsmc.{_HOMES[name]}"), name)
-    if name in ("data", "models", "proposals"):
+    if name in ("data", "filter", "learners", "models", "proposals"):
         return _import_module(f"ovsmc.{name}")
     raise AttributeError(f"module 'ovsmc' has no attribute {name!r}")
 

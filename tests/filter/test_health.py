@@ -11,7 +11,7 @@ from scipy import stats
 
 import ovsmc
 from ovsmc._core._series import as_series
-from ovsmc._modelling._audit import lacks_noise
+from ovsmc._modelling._check import lacks_noise
 from ovsmc._modelling._probe import probe
 from ovsmc.filter._health import CollapseWatch, RoundingWatch
 from ovsmc.filter._setup import examine

@@ -4,14 +4,8 @@ import numpy as np
 from helpers.references import joint_gaussian
 from scipy import linalg
 
-from ovsmc._core._series import as_series
-from ovsmc.filter._particle_filter import filter_loop
-from ovsmc.filter._resampling import scheme_named
-from ovsmc.filter._setup import attach, examine
-from ovsmc.filter._step import Sampler
-from ovsmc.filter._stream import stream
+import ovsmc
 from ovsmc.models import LinearGaussian
-from ovsmc.proposals import Bootstrap
 
 SCALAR = {"A": 0.8, "B": 1.0, "Su": 0.5, "Sv": 0.6}
 DENSE = {
@@ -38,9 +32,7 @@ def linear_case(values, steps, **options):
 
 def filter_runs(model, y, proposal=None, *, runs=60, size=500, scheme="systematic", threshold=1.0):
     """What `particle_filter` returns for seeds 0, 1, 2..."""
-    series = as_series(y, None, model.dtype.as_numpy_dtype)
-    shapes = examine(model, series, size, needs="draws")
-    sampler = Sampler(model, proposal or Bootstrap(), shapes, size, scheme_named(scheme), threshold)
-    attach(sampler, 0)
-    loop, recorder = filter_loop(sampler, 0)
-    return [loop.rewind(seed) or stream(loop, recorder, series) for seed in range(runs)]
+    running = ovsmc.ParticleFilter(
+        model, proposal, num_particles=size, resampling=scheme, ess_threshold=threshold, seed=0
+    )
+    return [running.reset(seed=seed) or running.run(y) for seed in range(runs)]

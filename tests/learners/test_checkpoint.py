@@ -117,7 +117,7 @@ def flip(path):
         (lambda path: path.write_bytes(b""), "truncated"),
         (flip, "damaged"),
         (lambda path: path.write_text("date,price\n"), "not an ovsmc checkpoint"),
-        (lambda path: rewrite(path, version=3), "newer format version 3"),
+        (lambda path: rewrite(path, version=4), "newer format version 4"),
         (lambda path: path.unlink(), "Cannot read"),
         (
             lambda path: make(model=LinearGaussian(0.5, 1, 1, 1)).save(path),

@@ -16,6 +16,7 @@ from ovsmc.filter._step import Observation, Sampler
 from ovsmc.fitting._records import Records
 from ovsmc.fitting._scorer import Scorer
 from ovsmc.learners import _scores
+from ovsmc.learners._algorithm import bound_rule
 
 tfd = tfp.distributions
 
@@ -72,16 +73,20 @@ class Bounded(ovsmc.StateSpaceModel):
 def test_all_ways_to_the_one_step_gradient_agree_and_ignore_dead_particles():
     model, key = Bounded(), _random.make_key(0)
     sampler = Sampler(model, ovsmc.proposals.Bootstrap(), probe(model, np.zeros(0)), 50, systematic)
-    score = _scores.OneStepScore(sampler, list(model._variables().values()))
+    variables = list(model._variables().values())
+    rule = bound_rule(_scores.OneStepScore(), sampler, variables)
     observation = Observation(tf.constant([2.0], tf.float64), tf.constant([True]), None)
     cloud = sampler.step(None, observation, _random.make_key(1)).cloud
-    step, _, summed = score(cloud, (), observation, key)
+    step, summed, *_ = rule.step(cloud, (), observation, key)
     weights, x, parents = map(np.ravel, (step.weights, step.cloud.particles, step.parents))
     assert 0 < (weights == 0).sum() < 50
     truth = [weights @ ((x - 0.5 * parents) * parents), weights @ (1 - np.sqrt(np.abs(2 * x)) / 2)]
     np.testing.assert_allclose(summed, truth)
-    np.testing.assert_allclose(tf.function(score)(cloud, (), observation, key)[2], truth)
-    each = np.hstack(score._each(step.cloud.particles, [step.parents], observation))
+    traced = tf.function(lambda: rule.step(cloud, (), observation, key).gradient)
+    np.testing.assert_allclose(np.ravel(traced()), truth)
+    each = np.hstack(
+        _scores._each(sampler, variables, step.cloud.particles, [step.parents], observation)
+    )
     np.testing.assert_allclose(weights @ np.nan_to_num(each), truth)
 
 

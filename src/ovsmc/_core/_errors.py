@@ -25,10 +25,16 @@ class FilterError(OvsmcError):
 
     Attributes:
         position: Where that observation stands in the data of the call, counted from zero.
+        step: The same in the whole stream.
+        observation: Its value.
+        cause: What is wrong with the model there, if that is known.
         history: The `History` of the call up to that observation.
     """
 
     position: int
+    step: int
+    observation: Any
+    cause: str | None
     history: Any
 
 

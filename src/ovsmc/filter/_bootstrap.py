@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
-from ovsmc.filter._loop import Loop
+from ovsmc.filter._particle_filter import filter_loop
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach
-from ovsmc.filter._step import Cloud, Observation, Sampler
-from ovsmc.filter._stream import Recorder
+from ovsmc.filter._step import Sampler
 from ovsmc.proposals import Bootstrap
 
 
@@ -25,15 +22,7 @@ class BootstrapFilter:
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int, purpose: str) -> None:
         sampler = Sampler(model, Bootstrap(), shapes, size, systematic, ess_threshold=0.5)
         attach(sampler, 0)
-        self._recorder = recorder = Recorder(sampler, learning=False)
-
-        def transition(cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Any:
-            step = sampler.step(cloud, observation, key)
-            return step.cloud, recorder.record(step)
-
-        self._loop = Loop(
-            transition, sampler, sampler.empty_cloud(), recorder.width, 0, purpose=purpose
-        )
+        self._loop, self._recorder = filter_loop(sampler, 0, purpose=purpose)
 
     def __call__(self, records: Sequence[Series], seed: int, *, watch: bool = False) -> float:
         """Minus infinity if no particle explains some observation. `watch` warns of a collapse."""
@@ -46,6 +35,6 @@ class BootstrapFilter:
             if len(rows) < len(record.values):
                 return -np.inf
             if watch:
-                self._recorder.check(rows, record, 0, 0)
-            total += float(rows[:, 0].sum())
+                self._recorder.check(rows, record)
+            total += float(rows["log_predictive"].sum())
         return total

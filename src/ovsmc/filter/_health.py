@@ -20,8 +20,8 @@ _SURVIVORS = 3  # Fewer effective particles than this is a collapse.
 _FEWEST = 20  # A filter with fewer particles than this is meant as a bound.
 _FADING = 0.95  # Of the nats lost, from one step to the next.
 _LIMIT = 15.0
-# What is still being learned collapses often, and mends. The paper's ten-dimensional run loses up
-# to 130 nats at a step and 900 in all, for 500 steps. So there, only these count:
+# What is still being learned may lose hundreds of nats, for hundreds of steps, and then mend.
+# So there, only these count:
 _SUDDEN, _GROWTH = 250.0, 10.0  # This many nats more than so many times the recent peak,
 _VAST, _LASTING = 2500.0, 2000  # this many in any case, or `_LIMIT` for this many steps on end.
 

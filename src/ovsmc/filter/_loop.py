@@ -1,14 +1,15 @@
 """The compiled loop over time.
 
 It takes a chunk of rows of one fixed shape, so that no length of data compiles again. Its state
-lives in variables, and a chunk changes all of them or none.
+lives in variables, and a chunk changes all of them or none. A step's outputs have names. XLA is
+quickest with one matrix, so they are packed here, and come back as a NumPy structured array.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -20,10 +21,9 @@ from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._core._xla.kernel import as_one_kernel
 from ovsmc.filter._step import Observation, Sampler
 
-# (state or None at the start of a record, observation, key) -> (state, record).
-# A record is a list of tensors that starts with the log predictive density.
-Transition = Callable[[Any, Observation, tf.Tensor], tuple[Any, Sequence[tf.Tensor]]]
-_Call = Callable[[tf.Tensor], tf.Tensor]  # From a chunk to its records.
+# (state, observation, key) -> (state, outputs). A step whose `log_predictive` is not finite fails.
+Transition = Callable[[Any, Observation, tf.Tensor], tuple[Any, Mapping[str, Any]]]
+_Call = Callable[[tf.Tensor], tf.Tensor]  # From a chunk to its packed outputs.
 
 # A chunk's first column. Zero ends the chunk.
 _ORDINARY, _ENDS_RECORD = 1, 2
@@ -38,7 +38,7 @@ class _Carry(NamedTuple):
     fine: tf.Tensor
     age: tf.Tensor
     state: Any
-    records: tf.Tensor
+    outputs: tf.Tensor
 
 
 class Loop:
@@ -48,9 +48,10 @@ class Loop:
         transition: One step.
         sampler: Gives the shapes and the cost of a step.
         state: A nest of tensors, shaped like the transition's state; `None` if it has none.
-        width: The number of values in a record.
+        outputs: The shape of each output of a step, by name. They may be nested.
         seed: Of the stream's random numbers.
         changed: The variables that the transition assigns.
+        begin: Turns the state into what the first step of a record gets; by default `None`.
         purpose: Keeps its noise apart from that of other work under the same seed.
         cost: The particle steps in one transition.
         eager: Run operation by operation, for debugging.
@@ -63,16 +64,19 @@ class Loop:
         transition: Transition,
         sampler: Sampler,
         state: Any,
-        width: int,
+        outputs: Mapping[str, Any],
         seed: int,
         changed: Iterable[tf.Variable] = (),
         *,
+        begin: Callable[[Any], Any] = lambda _: None,
         purpose: str = "filter",
         cost: int = 1,
         eager: bool = False,
         rare_starts: bool = False,
     ) -> None:
-        self._transition, self._shapes, self.width = transition, sampler.shapes, width
+        self._transition, self._begin, self._shapes = transition, begin, sampler.shapes
+        self.outputs, self._eager = row_type(outputs), eager
+        self.width = self.outputs.itemsize // 8
         self._dtype, self._purpose = sampler.model.dtype.as_numpy_dtype, purpose
         self.state = tf.nest.map_structure(lambda v: tf.Variable(v, trainable=False), state or ())
         # The key, the steps taken, and the steps taken in the current record.
@@ -83,17 +87,18 @@ class Loop:
         self._moving = [*tf.nest.flatten(self.state), self.clock]
         self.variables = [*self._moving, *changed]
         self.rewind(seed)
-        self.failure = np.empty(0)  # The record of the last step that failed.
+        self.failure: Any = None  # The outputs of the last step that failed.
 
         observation_size = math.prod(self._shapes.observation)
         self._columns = 1 + observation_size + self._shapes.input_dim
         work = cost * max(sampler.size * max(self._shapes.state_dim, observation_size), 512)
         # Short enough for progress and Ctrl-C, and for one observation to cost little.
-        self.chunk = int(np.clip(min(2**23 // work, 2**17 // (width + self._columns)), 1, 1024))
+        most = min(2**23 // work, 2**17 // (self.width + self._columns))
+        self.chunk = int(np.clip(most, 1, 1024))
         self._call: _Call = Compiled(self._run)
         self._start: _Call | None = None
         if eager:
-            self.chunk, self._call = min(self.chunk, 16), self._run_eagerly
+            self.chunk, self._call = min(self.chunk, 16), self._run
         elif sampler.model._graph_loop:
             self._transition = tf.function(transition, jit_compile=True, autograph=False)
             self.chunk, self._call = min(self.chunk, 16), Compiled(self._run, jit=False)
@@ -127,18 +132,17 @@ class Loop:
         self.clock.assign(self.clock * [1, 1, 0])
 
     def advance(self, values: np.ndarray, inputs: np.ndarray, ends: Any = False) -> np.ndarray:
-        """Take at most `chunk` observations, and return a row of records for each.
+        """Take at most `chunk` observations, and return a row of outputs for each.
 
         It stops short, just before an observation that no particle can explain. `ends` marks the
         observations that end a record.
         """
         if self._start is None or self.started:
-            return self._take(self._call, values, inputs, ends)
-        begin = self._start if self.steps else self._run_eagerly
-        if len(values) == 1:
-            return self._take(begin, values, inputs)
+            with self._whole_or_nothing() if self._eager else nullcontext():
+                return self._take(self._call, values, inputs, ends)
         with self._whole_or_nothing():
-            if not len(first := self._take(begin, values[:1], inputs[:1])):
+            first = self._take(self._start if self.steps else self._run, values[:1], inputs[:1])
+            if len(values) == 1 or not len(first):
                 return first
             return np.concatenate([first, self._take(self._call, values[1:], inputs[1:])])
 
@@ -149,12 +153,12 @@ class Loop:
         chunk = np.zeros((self.chunk, self._columns), self._dtype)
         chunk[:count, 0] = np.where(ends, _ENDS_RECORD, _ORDINARY)
         chunk[:count, 1:] = np.concatenate([values.reshape(count, -1), inputs], axis=1)
-        rows = call(tf.constant(chunk)).numpy()[:count]
-        if not (fine := np.isfinite(rows[:, 0])).all():
+        rows = call(tf.constant(chunk)).numpy().view(self.outputs)[:count, 0]
+        if not (fine := np.isfinite(rows["log_predictive"])).all():
             # The chunk undid itself. Its good part gives the same bits a second time.
             count = int(fine.argmin())
             self.failure, chunk[count:, 0] = rows[count], 0
-            rows = call(tf.constant(chunk)).numpy()[:count]
+            rows = call(tf.constant(chunk)).numpy().view(self.outputs)[:count, 0]
         if count:
             self._known = before + count, bool(chunk[count - 1, 0] == _ORDINARY)
         return rows
@@ -198,11 +202,11 @@ class Loop:
             return tf.gather(chunk, i), key
 
         def step(c: _Carry, previous: Any) -> tuple[_Carry]:
-            state, record = self._transition(previous, self._observation(c.row), c.key)
-            flat = tf.concat([tf.reshape(tf.cast(v, tf.float64), [-1]) for v in record], 0)
+            state, named = self._transition(previous, self._observation(c.row), c.key)
+            outputs = put_row(c.outputs, c.i, tf.concat(list(_columns(named, self.outputs)), 0))
             age = (c.age + 1) * tf.cast(c.row[0] != _ENDS_RECORD, tf.int64)
-            fine, records = tf.math.is_finite(record[0]), put_row(c.records, c.i, flat)
-            return (_Carry(c.i + 1, *fetch(c.i + 1), fine, age, state, records),)
+            fine = tf.math.is_finite(named["log_predictive"])
+            return (_Carry(c.i + 1, *fetch(c.i + 1), fine, age, state, outputs),)
 
         def going(c: _Carry) -> tf.Tensor:
             return c.fine & (c.row[0] > 0)
@@ -212,7 +216,7 @@ class Loop:
                 return going(c) & (c.age == 0 if first else c.age > 0)
 
             def body(c: _Carry) -> tuple[_Carry]:
-                return step(c, None if first else c.state)
+                return step(c, self._begin(c.state) if first else c.state)
 
             return as_one_kernel(lambda: tf.while_loop(due, body, (c,)))[0]
 
@@ -221,8 +225,8 @@ class Loop:
             return (reduce(steps, kinds, c),) if tf.nest.flatten(c.state) else step(c, None)
 
         state = tf.nest.map_structure(tf.convert_to_tensor, self.state)
-        records, zero = tf.zeros([self.chunk, self.width], tf.float64), tf.constant(0)
-        start = _Carry(zero, *fetch(zero), tf.constant(True), age, state, records)
+        outputs, zero = tf.zeros([self.chunk, self.width], tf.float64), tf.constant(0)
+        start = _Carry(zero, *fetch(zero), tf.constant(True), age, state, outputs)
         (end,) = tf.while_loop(going, record, (start,)) if len(kinds) > 1 else record(start)
 
         # XLA drops assertions, so a failure is undone here and raised in Python.
@@ -235,11 +239,7 @@ class Loop:
             return end.fine
 
         as_one_kernel(commit)
-        return end.records
-
-    def _run_eagerly(self, chunk: tf.Tensor) -> tf.Tensor:
-        with self._whole_or_nothing():
-            return self._run(chunk)
+        return end.outputs
 
     @contextmanager
     def _whole_or_nothing(self) -> Iterator[None]:
@@ -257,3 +257,21 @@ class Loop:
         return Observation(
             tf.where(observed, y, 0), observed, row[-input_dim:] if input_dim else None
         )
+
+
+def row_type(outputs: Mapping[str, Any]) -> np.dtype:
+    """The type of a row that holds outputs of these shapes, all in float64."""
+    return np.dtype(
+        [
+            (name, row_type(shape)) if isinstance(shape, Mapping) else (name, float, tuple(shape))
+            for name, shape in outputs.items()
+        ]
+    )
+
+
+def _columns(named: Mapping[str, Any], row: np.dtype) -> Iterator[tf.Tensor]:
+    for name in row.names or ():
+        if row[name].names is None:
+            yield tf.reshape(tf.cast(named[name], tf.float64), [-1])
+        else:
+            yield from _columns(named[name], row[name])

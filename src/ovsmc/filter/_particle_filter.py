@@ -2,26 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from numbers import Real
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._errors import UsageError, check_count
-from ovsmc._core._series import as_series
+from ovsmc._core._errors import check_count
+from ovsmc._core._labels import Labels
+from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._check import check_model
+from ovsmc._modelling._copy import copied
+from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._resampling import scheme_named
-from ovsmc.filter._setup import attach, check_kinds, examine
-from ovsmc.filter._step import Cloud, Observation, Sampler, Step
-from ovsmc.filter._stream import Recorder, stream
+from ovsmc.filter._online import OnlineFilter
+from ovsmc.filter._recorder import Recorder
+from ovsmc.filter._resampling import check_threshold, scheme_named
+from ovsmc.filter._setup import attach, check_kinds, check_size, examine
+from ovsmc.filter._step import Cloud, Observation, Sampler, descend
 from ovsmc.proposals import Bootstrap, Proposal
 from ovsmc.results._history import History
 from ovsmc.results._intervals import check_levels
+from ovsmc.results._recent import Recent
+
+
+class ParticleFilter(OnlineFilter):
+    """Follow a stream with a model as it is: a learner that does not learn.
+
+    It reads the model's values at each step, so `model.set_params` acts from the next one on.
+
+    Args:
+        model: The state-space model.
+        proposal: How particles move; `Bootstrap()` by default.
+        num_particles: The number of particles.
+        resampling: `"multinomial"`, `"stratified"` or `"systematic"`.
+        ess_threshold: Resample when the ESS, as a fraction, is below this. 1 is always, 0 never.
+        quantiles: Levels at which to keep the state's quantiles, in `history.quantiles`.
+        seed: Makes the run repeatable.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        proposal: Proposal | None = None,
+        *,
+        num_particles: int = 1000,
+        resampling: str = "systematic",
+        ess_threshold: float = 1.0,
+        quantiles: Any = None,
+        seed: int | None = None,
+    ) -> None:
+        proposal = Bootstrap() if proposal is None else proposal
+        super().__init__(model, proposal, num_particles, resampling, ess_threshold, seed)
+        self._levels = None if quantiles is None else check_levels(quantiles)
+
+    def _examine(self, series: Series) -> Shapes:
+        return examine(self.model, series, self._size, needs="draws")
+
+    def _build(self, shapes: Shapes) -> Loop:
+        self._sampler = self._new_sampler(shapes)
+        attach(self._sampler, self._seed)
+        self._loop, self._recorder = filter_loop(self._sampler, self._seed, levels=self._levels)
+        return self._loop
+
+    def _describe(self) -> dict[str, Any]:
+        return super()._describe() | {"ess_threshold": self._ess_threshold}
 
 
 def particle_filter(
@@ -52,58 +99,103 @@ def particle_filter(
     Raises:
         FilterError: If no particle can explain an observation.
     """
-    if not (isinstance(ess_threshold, Real) and 0 <= ess_threshold <= 1):
-        raise UsageError(f"ess_threshold is a fraction from 0 to 1, not {ess_threshold!r}.")
+    running = ParticleFilter(
+        model,
+        proposal,
+        num_particles=num_particles,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        quantiles=quantiles,
+        seed=seed,
+    )
+    return running.run(y, inputs=inputs)
+
+
+def make_sampler(
+    model: StateSpaceModel,
+    proposal: Proposal | None = None,
+    *,
+    num_particles: int = 1000,
+    resampling: str = "systematic",
+    ess_threshold: float = 1.0,
+    input_dim: int = 0,
+    seed: int | None = None,
+) -> Sampler:
+    """The particle step, for a loop of your own. The arguments are `ParticleFilter`'s.
+
+    `input_dim` is the number of covariates, and `seed` draws the weights of a new proposal.
+    """
     check_kinds(model, proposal)
-    levels = None if quantiles is None else check_levels(quantiles)
-    size, scheme = check_count("num_particles", num_particles), scheme_named(resampling)
-    seed, series = _random.resolve_seed(seed), as_series(y, inputs, model.dtype.as_numpy_dtype)
-    shapes = examine(model, series, size, needs="draws")
-    sampler = Sampler(model, proposal or Bootstrap(), shapes, size, scheme, float(ess_threshold))
-    attach(sampler, seed)
-    return stream(*filter_loop(sampler, seed, levels), series)
+    size, threshold = check_count("num_particles", num_particles), check_threshold(ess_threshold)
+    inputs = np.ones(check_count("input_dim", input_dim, least=0), model.dtype.as_numpy_dtype)
+    shapes, scheme = check_model(model, inputs[None], "draws"), scheme_named(resampling)
+    check_size(size, shapes.state_dim)
+    sampler = Sampler(model, proposal or Bootstrap(), shapes, size, scheme, threshold)
+    attach(sampler, _random.resolve_seed(seed))
+    return sampler
 
 
 def filter_loop(
-    sampler: Sampler, seed: int, levels: np.ndarray | None = None
+    sampler: Sampler,
+    seed: int,
+    *,
+    purpose: str = "filter",
+    levels: np.ndarray | None = None,
+    clouds: bool = False,
 ) -> tuple[Loop, Recorder]:
-    """A compiled filter, which can be rewound and run again."""
-    recorder = Recorder(sampler, learning=False) if levels is None else _Quantiles(sampler, levels)
+    """The compiled filter, which can be rewound and run again.
+
+    With `clouds`, its outputs also hold each step's `particles`, `log_weights` and `ancestors`.
+    """
+    recorder, empty = Recorder(sampler, learning=False, levels=levels), sampler.empty_cloud()
+    outputs = dict(recorder.outputs)
+    if clouds:
+        outputs |= {"particles": empty.particles.shape, "log_weights": [sampler.size]}
+        outputs["ancestors"] = [sampler.size]
 
     def transition(cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Any:
         step = sampler.step(cloud, observation, key)
-        return step.cloud, recorder.record(step)
+        named = recorder.record(step)
+        if clouds:
+            named |= step.cloud._asdict()
+            named["ancestors"] = tf.range(sampler.size) if cloud is None else step.ancestors
+        return step.cloud, named
 
-    return Loop(transition, sampler, sampler.empty_cloud(), recorder.width, seed), recorder
-
-
-class _Quantiles(Recorder):
-    """Adds the state's weighted quantiles to the end of each record."""
-
-    def __init__(self, sampler: Sampler, levels: np.ndarray) -> None:
-        super().__init__(sampler, learning=False)
-        self._levels, self._plain = levels, self.width
-        self.width += len(levels) * sampler.shapes.state_dim
-
-    def record(self, step: Step, *events: Any) -> list[tf.Tensor]:
-        found = _quantiles(step.weights, tf.transpose(step.cloud.particles), self._levels)
-        return [*super().record(step, *events), found]
-
-    def history(self, rows: np.ndarray, totals: Sequence[float], labels: Any) -> History:
-        shape = len(rows), len(self._levels), (self.width - self._plain) // len(self._levels)
-        return replace(
-            super().history(rows[:, : self._plain], totals, labels),
-            quantiles=rows[:, self._plain :].reshape(shape).swapaxes(0, 1),
-            _levels=tuple(self._levels.tolist()),
-        )
+    return Loop(transition, sampler, empty, outputs, seed, purpose=purpose), recorder
 
 
-def _quantiles(weights: tf.Tensor, x: tf.Tensor, levels: np.ndarray) -> tf.Tensor:
-    """The least particle at which the weights reach each level. `x` is `[state_dim, particles]`."""
-    x = tf.where(weights > 0, x, np.inf)
-    order = tf.argsort(x)
-    mass = tf.cumsum(tf.cast(tf.gather(weights, order), tf.float64), axis=1)
-    # Just short of the total, which rounding may let a particle of weight zero add to.
-    wanted = mass[:, -1:] * np.minimum(levels, 1 - 1e-12)
-    places = tf.reduce_sum(tf.cast(mass[:, None] < wanted[..., None], tf.int32), axis=-1)
-    return tf.transpose(tf.gather(x, tf.gather(order, places, batch_dims=1), batch_dims=1))
+def continued(
+    model: StateSpaceModel,
+    proposal: Proposal | None,
+    shapes: Shapes | None,
+    cloud: Cloud | None,
+    *,
+    steps: int,
+    labels: Labels,
+    recent: Recent,
+    **options: Any,
+) -> ParticleFilter:
+    """A filter on copies of a model and a proposal, which stands at `cloud` after `steps` rows.
+
+    `labels` and `recent` describe those rows, and `options` are `ParticleFilter`'s.
+    """
+    running = ParticleFilter(*copied(model, proposal, shapes), **options)
+    running._labels, running._forecaster.recent = labels, deepcopy(recent)
+    if shapes is None:
+        return running
+    loop = running._build(shapes)
+    position = loop.position()
+    position[-1][1:] = steps, cloud is not None
+    if cloud is not None:
+        cloud, size = tf.nest.map_structure(tf.convert_to_tensor, cloud), running._size
+        x, log_weights, memory = cloud._replace(memory=model._unshare(cloud.memory, len(cloud[1])))
+        if len(log_weights) != size:
+            key = _random.make_key(running._seed, "continued")
+            chosen = running._scheme(tf.exp(log_weights), size, key)
+            x, memory = descend(Cloud(x, log_weights, memory), chosen)
+            log_weights = tf.fill([size], -tf.math.log(tf.cast(size, x.dtype)))
+        # What a recurrent model keeps only for its gradients comes last, and starts empty.
+        kept = [x, log_weights, *tf.nest.flatten(memory)]
+        position[: len(kept)] = kept
+    loop.move(position)
+    return running

@@ -7,6 +7,7 @@ million particles, and a particle of weight zero owns no interval at all.
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Real
 
 import tensorflow as tf
 
@@ -23,7 +24,7 @@ def multinomial(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
     """Independent draws. Here and below, `weights` sum to one."""
     edges = _edges(weights)
     found = search(edges, _random.integers(key, size, edges[-1]), _BITS[edges.dtype])
-    return tf.minimum(found, weights.shape[0] - 1)  # Weights of NaN lead past the end.
+    return _existing(found, weights)
 
 
 def stratified(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
@@ -32,13 +33,14 @@ def stratified(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
     strata = tf.clip_by_value(tf.cast(ends, tf.int32), 0, size)
     offsets = tf.gather(_random.uniform(key, [size + 1], tf.float32), strata)
     inside = tf.cast(offsets, tf.float64) < ends - tf.cast(strata, tf.float64)
-    return _expand(strata + tf.cast(inside, tf.int32), size)
+    return _existing(count_up_to(strata + tf.cast(inside, tf.int32), size), weights)
 
 
 def systematic(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
     """Evenly spaced draws with one random offset."""
     offset = tf.cast(_random.uniform(key, [], tf.float32), tf.float64)
-    return _expand(tf.cast(_ends(weights, size) + offset, tf.int32), size)
+    ends = tf.cast(_ends(weights, size) + offset, tf.int32)  # Of each one's offspring.
+    return _existing(count_up_to(ends, size), weights)
 
 
 def scheme_named(name: str) -> Scheme:
@@ -47,6 +49,13 @@ def scheme_named(name: str) -> Scheme:
     if name not in schemes:
         raise UsageError(f"resampling must be one of {', '.join(schemes)}, not {name!r}.")
     return schemes[name]
+
+
+def check_threshold(value: float) -> float:
+    """Check a user's `ess_threshold`."""
+    if not (isinstance(value, Real) and 0 <= value <= 1):
+        raise UsageError(f"ess_threshold is a fraction from 0 to 1, not {value!r}.")
+    return float(value)
 
 
 def effective_share(weights: tf.Tensor) -> tf.Tensor:
@@ -66,6 +75,6 @@ def _ends(weights: tf.Tensor, size: int) -> tf.Tensor:
     return edges * (size / edges[-1])
 
 
-def _expand(ends: tf.Tensor, size: int) -> tf.Tensor:
-    """Ancestors from where each one's offspring end. This needs no search."""
-    return tf.minimum(count_up_to(ends, size), ends.shape[0] - 1)
+def _existing(ancestors: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    """Weights of NaN lead past the last particle."""
+    return tf.minimum(ancestors, weights.shape[0] - 1)

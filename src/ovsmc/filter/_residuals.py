@@ -33,6 +33,7 @@ from ovsmc.proposals import Proposal
 from ovsmc.results._columns import names_of
 from ovsmc.results._residuals import Residuals
 
+_PARTS = "below", "at", "above", "mean"  # What `tails` gives.
 _WORK = 8e6  # Particles × steps, by default.
 _SLOW_SHARE = 8  # One particle in so many evaluates a slow distribution function.
 
@@ -133,14 +134,16 @@ class _Predictor:
         self._sampler, self._wide = sampler, _Wide()
         self._wide._attach(sampler.model, sampler.shapes)
         self._key = _random.make_key(seed, "ties")
-        width = 2 + 4 * math.prod(sampler.shapes.observation)
+        outputs = {"log_predictive": (), "ess": ()} | dict.fromkeys(
+            _PARTS, sampler.shapes.observation
+        )
         empty = sampler.empty_cloud()
-        self._loop = Loop(self._step, sampler, empty, width, seed, purpose="residuals", cost=2)
+        self._loop = Loop(self._step, sampler, empty, outputs, seed, purpose="residuals", cost=2)
 
     def __call__(self, series: Series) -> _Outcome:
-        rows = np.array([self._pass(series), self._pass(series)])
-        runs = rows[..., 2:].reshape(2, -1, 4, *self._sampler.shapes.observation)
-        below, at, above, mean = np.moveaxis(np.vstack([runs, runs.mean(axis=0)[None]]), 2, 0)
+        rows = np.stack([self._pass(series), self._pass(series)])
+        # Each run, and then both together.
+        below, at, above, mean = (np.vstack([rows[k], rows[k].mean(0)[None]]) for k in _PARTS)
         share = _random.uniform(self._key, series.values.shape, tf.float64).numpy()
         below, above = below + share * at, above + (1 - share) * at
         smaller = np.maximum(np.minimum(below, above) / (below + above), np.finfo(float).tiny)
@@ -148,7 +151,7 @@ class _Predictor:
         first, second, pooled = np.where(np.isnan(series.values), np.nan, scores)
         gaps = np.nan_to_num(np.abs(first - second))
         doubtful = (gaps > 0.7 + 0.2 * np.abs(pooled)).reshape(len(gaps), -1).any(axis=1)
-        noise, fewest = np.sqrt(np.mean(gaps**2)) / 2, rows[..., 1].min() * self._sampler.size
+        noise, fewest = np.sqrt(np.mean(gaps**2)) / 2, rows["ess"].min() * self._sampler.size
         return _Outcome(pooled, mean[2], noise, doubtful, fewest)
 
     def _pass(self, series: Series) -> np.ndarray:
@@ -169,13 +172,13 @@ class _Predictor:
             parents = cloud and _spread(cloud, size, keys[0])
             weights, emission = self._predict(parents, size, observation, keys[2])
         shape = [size, *self._sampler.shapes.observation]
-        record = [step.log_predictive, effective_share(step.weights)]
-        for i, part in enumerate(tails(emission, observation.y, shape, keys[3])):
+        named = {"log_predictive": step.log_predictive, "ess": effective_share(step.weights)}
+        for name, part in zip(_PARTS, tails(emission, observation.y, shape, keys[3]), strict=True):
             part = tf.reshape(tf.broadcast_to(part, shape), [size, -1])
-            if i < 3:  # NaN marks a state outside the domain of the model's formulas.
+            if name != "mean":  # NaN marks a state outside the domain of the model's formulas.
                 part = tf.where(tf.math.is_nan(part), tf.zeros_like(part), part)
-            record.append(weighted_mean(weights, part))
-        return step.cloud, record
+            named[name] = weighted_mean(weights, part)
+        return step.cloud, named
 
     def _predict(
         self, parents: Cloud | None, size: int, observation: Observation, key: tf.Tensor

@@ -20,7 +20,6 @@ from ovsmc._core._memory import check_memory
 from ovsmc._core._series import Series, as_series
 from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._dynamics import Memory
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead import guide
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
@@ -28,10 +27,10 @@ from ovsmc.filter._ahead.glance import looks_hopeless
 from ovsmc.filter._ahead.smoother import Smoother
 from ovsmc.filter._backward import backward_draw, require_markov
 from ovsmc.filter._health import CollapseWatch, RoundingWatch
-from ovsmc.filter._loop import Loop
+from ovsmc.filter._particle_filter import filter_loop
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach, check_kinds, check_size, examine
-from ovsmc.filter._step import Cloud, Observation, Sampler
+from ovsmc.filter._step import Cloud, Sampler
 from ovsmc.filter._stream import unexplained
 from ovsmc.proposals import Bootstrap, Proposal
 from ovsmc.results._smoothed import Smoothed
@@ -174,19 +173,18 @@ class _ParticleSmoother:
 
     def __init__(self, sampler: Sampler, series: Series, paths: int, seed: int) -> None:
         self._sampler, self._series, self._paths, self._seed = sampler, series, paths, seed
-        self._forward, self._kept = _Forward(sampler, series, seed), {}
-        widest = max(self._forward.width, paths * (1 + sampler.shapes.state_dim))
+        self._loop = filter_loop(sampler, seed, purpose="smooth", clouds=True)[0]
+        widest = max(self._loop.width, paths * (1 + sampler.shapes.state_dim))
         self._stretch = int(np.clip(2**24 // widest, 1, _STRETCH))
-        size, self._health = sampler.size, []
+        self._kept = {}
+        self._health: list[Any] = []
         for start in range(0, len(series.values), self._stretch):
-            self._kept[start] = self._forward.loop.snapshot()
-            rows = self._forward(start, self._stretch)
-            weights = np.exp(rows[:, 1 + size : 1 + 2 * size])
-            clouds = rows[:, 1 + 2 * size :].reshape(len(rows), size, -1)
-            best = clouds[np.arange(len(rows)), weights.argmax(axis=1)]
-            ess = 1 / size / np.sum(weights**2, axis=1)
-            self._health.append((start, rows[:, 0].copy(), ess, best))
-        self._last = _unpack(sampler, tf.constant(rows[-1]))[0]
+            self._kept[start] = self._loop.snapshot()
+            rows = self._forward(start)
+            self._health.append(
+                (start, *(rows[k].copy() for k in ("log_predictive", "ess", "mean")))
+            )
+        self._last = tf.nest.map_structure(tf.convert_to_tensor, self._loop.state)
 
     def warn_of_collapse(self) -> None:
         """Of the forward pass. It waits until no other smoother has taken over."""
@@ -201,81 +199,62 @@ class _ParticleSmoother:
 
     def stretches(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """As `Smoother.stretches`, from the last to the first."""
-        sampler, forward, stretch = self._sampler, self._forward, self._stretch
+        sampler, dtype = self._sampler, self._sampler.model.dtype.as_numpy_dtype
         key = _random.make_key(self._seed, "paths")
         chosen = systematic(tf.exp(self._last.log_weights), self._paths, _random.split(key, -1))
         # In any order, so that the first few paths are a fair sample.
         chosen = tf.gather(chosen, np.random.default_rng(self._seed).permutation(self._paths))
         backward = Compiled(lambda *arguments: _backward(sampler, *arguments))
         for start, snapshot in reversed(self._kept.items()):
-            forward.loop.restore(snapshot)
-            rows = np.concatenate([forward.current()[None], forward(start, stretch)])
-            count = len(rows) - 1
+            self._loop.restore(snapshot)
+            x, log_weights = (part.numpy() for part in self._loop.state[:2])
+            rows = self._forward(start)
+            count = len(rows)
             tables = [
-                np.pad(table, [(0, stretch - count), (0, 0)])
-                for table in (rows, self._series.inputs[start : start + count])
+                np.concatenate([x[None], rows["particles"]], dtype=dtype),
+                np.concatenate([log_weights[None], rows["log_weights"]], dtype=dtype),
+                rows["ancestors"].astype(np.int32),
+                self._series.inputs[start : start + count],
             ]
+            room = [(0, self._stretch - count)]
+            tables = [np.pad(table, room + [(0, 0)] * (table.ndim - 1)) for table in tables]
             chosen, taken = backward(chosen, *tables, count, _random.split(key, start))
             taken = taken.numpy()[:count]
-            clouds = rows[1:, 1 + 2 * sampler.size :].reshape(count, sampler.size, -1)
             variety = [self._paths**2 / np.sum(np.bincount(row) ** 2) for row in taken]
-            yield start, np.take_along_axis(clouds, taken[..., None], axis=1), np.array(variety)
+            yield (
+                start,
+                np.take_along_axis(rows["particles"], taken[..., None], 1),
+                np.array(variety),
+            )
 
-
-class _Forward:
-    """A filter whose record is the whole cloud: log predictive, ancestors, weights, particles."""
-
-    def __init__(self, sampler: Sampler, series: Series, seed: int) -> None:
-        def transition(cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Any:
-            step = sampler.step(cloud, observation, key)
-            ancestors = tf.range(sampler.size) if step.ancestors is None else step.ancestors
-            x, log_weights, _ = step.cloud
-            return step.cloud, [step.log_predictive, ancestors, log_weights, x]
-
-        self._sampler = sampler
-        self._series, self.width = series, 1 + sampler.size * (2 + sampler.shapes.state_dim)
-        self.loop = Loop(
-            transition, sampler, sampler.empty_cloud(), self.width, seed, purpose="smooth"
-        )
-
-    def __call__(self, start: int, count: int) -> np.ndarray:
-        part = slice(start, start + count)
+    def _forward(self, start: int) -> np.ndarray:
+        part = slice(start, start + self._stretch)
         values, inputs = self._series.values[part], self._series.inputs[part]
-        rows = self.loop.advance_all(values, inputs)
+        rows = self._loop.advance_all(values, inputs)
         if len(rows) < len(values):
             raise unexplained(self._series, start + len(rows), sampler=self._sampler)
         return rows
-
-    def current(self) -> np.ndarray:
-        """The record of the cloud that the loop holds, without its ancestors."""
-        x, log_weights, _ = self.loop.state
-        return np.concatenate([np.zeros(1 + x.shape[0]), log_weights.numpy(), x.numpy().ravel()])
-
-
-def _unpack(sampler: Sampler, row: tf.Tensor) -> tuple[Cloud, tf.Tensor]:
-    size, dtype = sampler.size, sampler.model.dtype
-    _, ancestors, log_weights, particles = tf.split(row, [1, size, size, -1])
-    particles = tf.reshape(tf.cast(particles, dtype), [size, -1])
-    return Cloud(particles, tf.cast(log_weights, dtype), Memory()), tf.cast(ancestors, tf.int32)
 
 
 def _backward(
     sampler: Sampler,
     chosen: tf.Tensor,
-    rows: tf.Tensor,
+    particles: tf.Tensor,
+    log_weights: tf.Tensor,
+    ancestors: tf.Tensor,
     inputs: tf.Tensor,
     count: tf.Tensor,
     key: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Walk the paths from row `count` back to row 0, which is the cloud before the stretch.
+    """Walk the paths from cloud `count` back to cloud 0, which is the one before the stretch.
 
-    Returns the particles that they took there, and in each of the other rows.
+    Returns the particles that they took there, and in each of the other clouds.
     """
 
     def step(t: tf.Tensor, chosen: tf.Tensor, taken: tf.Tensor) -> Any:
-        cloud, ancestors = _unpack(sampler, tf.gather(rows, t))
-        previous = _unpack(sampler, tf.gather(rows, t - 1))[0]
-        x, parents = tf.gather(cloud.particles, chosen), tf.gather(ancestors, chosen)
+        previous = Cloud(tf.gather(particles, t - 1), tf.gather(log_weights, t - 1))
+        x = tf.gather(tf.gather(particles, t), chosen)
+        parents = tf.gather(tf.gather(ancestors, t - 1), chosen)
         row = tf.gather(inputs, t - 1) if sampler.shapes.input_dim else None
         for i in range(_METROPOLIS_STEPS):
             draw_key = _random.split(key, t * _METROPOLIS_STEPS + i)

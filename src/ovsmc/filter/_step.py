@@ -6,6 +6,7 @@ Every filter and learner runs this function. They differ in what they differenti
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from ovsmc._modelling._component import accepts, call
 from ovsmc._modelling._density import is_singular
 from ovsmc._modelling._dynamics import Memory
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._simulation import simulate_step
 from ovsmc.filter._resampling import Scheme, effective_share
 from ovsmc.proposals import Proposal
 
@@ -29,10 +31,16 @@ _LONG_SUM, _VERY_LONG_SUM = 2**11, 2**17
 
 
 class Observation(NamedTuple):
-    """One row of the data."""
+    """One row of the data.
 
-    y: tf.Tensor  # Zero where missing.
-    observed: tf.Tensor  # A mask like y.
+    Attributes:
+        y: `[observation_dim]`, with zero where a value is missing.
+        observed: A boolean mask like `y`.
+        inputs: `[input_dim]`, or `None` if there are no covariates.
+    """
+
+    y: tf.Tensor
+    observed: tf.Tensor
     inputs: tf.Tensor | None
 
     @property
@@ -42,26 +50,52 @@ class Observation(NamedTuple):
 
 
 class Cloud(NamedTuple):
-    """Weighted particles."""
+    """Weighted particles.
 
-    particles: tf.Tensor  # [size, state_dim]
-    log_weights: tf.Tensor  # [size], normalized
-    memory: Memory
+    Attributes:
+        particles: `[size, state_dim]`.
+        log_weights: `[size]`, normalized.
+        memory: What a recurrent model keeps for them. Pass it on as it is.
+    """
+
+    particles: tf.Tensor
+    log_weights: tf.Tensor
+    memory: Memory = Memory()
 
 
 class Step(NamedTuple):
-    """A new cloud and how it came about. Ancestry is `None` at the start of a record."""
+    """A new cloud and how it came about.
+
+    Attributes:
+        cloud: The filter after the observation.
+        weights: `exp(cloud.log_weights)`.
+        log_predictive: The log of the mean weight. It is zero for a missing observation, and not
+            finite if every weight is zero.
+        ancestors: Each particle's index in the cloud before; `None` at the start of a record.
+        parents: Their states, `[size, state_dim]`; `None` at the start of a record.
+        emission: Each new particle's law of the observation.
+    """
 
     cloud: Cloud
-    weights: tf.Tensor  # exp(cloud.log_weights)
-    log_predictive: tf.Tensor  # The log of the mean weight; not finite if every weight is zero.
+    weights: tf.Tensor
+    log_predictive: tf.Tensor
     ancestors: tf.Tensor | None
     parents: tf.Tensor | None
+    emission: Any
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """A model, a proposal and the way to resample."""
+    """The particle step for a model, a proposal and a way to resample.
+
+    A gradient rule is handed one, and `make_sampler` makes one for other uses. Its methods are pure
+    functions of their arguments and of the variables, so they compile and differentiate.
+
+    Attributes:
+        model: The state-space model.
+        proposal: How particles move.
+        size: The number of particles.
+    """
 
     model: StateSpaceModel
     proposal: Proposal
@@ -70,20 +104,31 @@ class Sampler:
     scheme: Scheme | None
     ess_threshold: float = 1.0
 
-    def step(self, cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Step:
-        """Carry a cloud, or `None` at the start of a record, past one observation."""
+    def step(
+        self,
+        cloud: Cloud | None,
+        observation: Observation,
+        key: tf.Tensor,
+        *,
+        resample: bool = True,
+    ) -> Step:
+        """Carry a cloud, or `None` at the start of a record, past one observation.
+
+        Gradients pass through the draws, and not through the choice of ancestors. Without
+        `resample`, each particle is its own ancestor and keeps its weight.
+        """
         model, (y, observed, inputs) = self.model, observation
         if cloud is None:
             ancestors, parents, carried = None, None, -math.log(self.size)
             memory = model._new_memory(self.size, _random.split(key, 0))
         else:
-            ancestors, carried = self._select(cloud, _random.split(key, 0))
+            ancestors, carried = self._select(cloud, resample, _random.split(key, 0))
             parents, memory = descend(cloud, ancestors)
 
         recalled = model._recall(memory)
-        prior = model._state_law(parents, inputs, recalled)
+        law = model._state_law(parents, inputs, recalled)
         propose = partial(self.propose, parents=parents, observation=observation, recalled=recalled)
-        x, log_ratio = self._mutate(prior, propose, observation.present, _random.split(key, 1))
+        x, log_ratio = self._mutate(law, propose, observation.present, _random.split(key, 1))
 
         emission = model._emission(x, inputs, recalled)
         log_emission = _laws.log_density(emission, y[None], observed)
@@ -93,12 +138,35 @@ class Sampler:
             y = _completed(observation, emission, weights)
         cloud = Cloud(x, log_weights, model._remember(memory, recalled, x, y[None]))
         log_predictive = tf.where(observation.present, log_total, 0 * log_total)
-        return Step(cloud, weights, log_predictive, ancestors, parents)
+        return Step(cloud, weights, log_predictive, ancestors, parents, emission)
+
+    def predict(self, cloud: Cloud, inputs: tf.Tensor | None, key: tf.Tensor) -> tuple[Cloud, Any]:
+        """Move each particle one step into a future of its own, by the model alone.
+
+        Returns the cloud, whose weights are as they were, and each particle's law of the
+        observation. A recurrent model remembers a draw from that law.
+        """
+        x, log_weights, memory = cloud
+        if tf.nest.flatten(memory.shared):
+            memory = self.model._unshare(memory, self.size)
+        x, memory, emission, _ = simulate_step(
+            self.model, self.shapes, self.size, x, memory, inputs, key
+        )
+        return Cloud(x, log_weights, memory), emission
+
+    def log_joint(
+        self, parents: tf.Tensor | None, x: tf.Tensor, observation: Observation
+    ) -> tf.Tensor:
+        """log m(x | parents) + log g(y | x) for each row of `x`, under the model's values of now.
+
+        Without `parents`, m is the initial law. A model with a recurrent memory has no such term.
+        """
+        return log_joint(self.model, [parents], x, observation)
 
     def propose(
         self, prior: Any, parents: tf.Tensor | None, observation: Observation, recalled: Any
     ) -> Any:
-        """Ask the proposal for its law."""
+        """The proposal's law, given the model's own for the new state."""
         y, observed, inputs = observation
         self.proposal._model = self.model
         method: Any = self.proposal.initial if parents is None else self.proposal.transition
@@ -108,14 +176,14 @@ class Sampler:
         return call(method, *arguments, inputs=inputs, observed=observed, memory=recalled)
 
     def empty_cloud(self) -> Cloud:
-        """A placeholder of the right shapes."""
+        """A placeholder with a cloud's shapes, for what a rule carries."""
         particles = tf.zeros([self.size, self.shapes.state_dim], self.model.dtype)
         memory = self.model._new_memory(self.size, _random.make_key(0))
         return Cloud(particles, particles[:, 0], memory)
 
-    def _select(self, cloud: Cloud, key: tf.Tensor) -> tuple[tf.Tensor, Any]:
+    def _select(self, cloud: Cloud, resample: bool, key: tf.Tensor) -> tuple[tf.Tensor, Any]:
         """Ancestors, and the log-weights that their offspring inherit."""
-        if self.scheme is None or self.ess_threshold == 0:
+        if not resample or self.scheme is None or self.ess_threshold == 0:
             return tf.range(self.size), cloud.log_weights
         weights = tf.exp(tf.stop_gradient(cloud.log_weights))
         ancestors, equal = self.scheme(weights, self.size, key), -math.log(self.size)
@@ -126,15 +194,15 @@ class Sampler:
         ancestors = tf.where(due, ancestors, tf.range(self.size))
         return ancestors, tf.where(due, equal, cloud.log_weights)
 
-    def _mutate(self, prior: Any, propose: Any, present: tf.Tensor, key: tf.Tensor) -> Any:
-        """New states and log(m/r). Without an observation, or noise, they come from the prior."""
+    def _mutate(self, law: Any, propose: Any, present: tf.Tensor, key: tf.Tensor) -> Any:
+        """New states and log(m/r). Without an observation, or noise, they come from the model."""
         shape, dtype = [self.size, self.shapes.state_dim], self.model.dtype
-        noisy, still = _laws.with_noise(prior, _laws.is_steady(prior))
+        noisy, still = _laws.with_noise(law, _laws.is_steady(law))
         proposed = propose(noisy)
-        bootstrap = _laws.draw(prior, shape, dtype, key)
+        unguided = _laws.draw(law, shape, dtype, key)
         if proposed is noisy:
-            return bootstrap, _laws.log_finite(bootstrap)
-        if is_singular(prior) and not is_singular(proposed):
+            return unguided, _laws.log_finite(unguided)
+        if is_singular(law) and not is_singular(proposed):
             raise UsageError(
                 "The state is discrete, or confined to a surface, but "
                 f"{type(self.proposal).__name__} proposes continuous values. Use "
@@ -142,16 +210,16 @@ class Sampler:
             )
         moving = None if still is None else tf.broadcast_to(~still, shape)
         x, log_proposal = _laws.draw_with_density(proposed, shape, dtype, key, moving)
-        x = tf.where(present if moving is None else present & moving, x, bootstrap)
-        log_prior = _laws.log_density(noisy, x, moving)
-        if moving is not None or _laws.as_gaussian(prior) is None:  # They pass over a NaN state.
-            log_prior = tf.where(_laws.log_finite(x) == 0, log_prior, math.nan)
-        return x, tf.where(present | tf.math.is_nan(log_prior), log_prior - log_proposal, 0)
+        x = tf.where(present if moving is None else present & moving, x, unguided)
+        log_model = _laws.log_density(noisy, x, moving)
+        if moving is not None or _laws.as_gaussian(law) is None:  # They pass over a NaN state.
+            log_model = tf.where(_laws.log_finite(x) == 0, log_model, math.nan)
+        return x, tf.where(present | tf.math.is_nan(log_model), log_model - log_proposal, 0)
 
-    def _prediction(self, prior: Any, observation: Observation, recalled: Any) -> tf.Tensor:
+    def _prediction(self, law: Any, observation: Observation, recalled: Any) -> tf.Tensor:
         """A stand-in for missing coordinates that leaves the particles where they are expected."""
         y = observation.y
-        if recalled is not None or (centre := _laws.centre(prior)) is None:
+        if recalled is not None or (centre := _laws.centre(law)) is None:
             return y
         x = tf.cast(centre, y.dtype) + tf.zeros([1, self.shapes.state_dim], y.dtype)
         emission = self.model._emission(tf.reduce_mean(x, 0, True), observation.inputs, None)
@@ -159,6 +227,16 @@ class Sampler:
             return y
         predicted = (tf.cast(predicted, y.dtype) + tf.zeros_like(y[None]))[0]
         return tf.stop_gradient(tf.where(tf.math.is_finite(predicted), predicted, y))
+
+
+def log_joint(
+    model: StateSpaceModel, parents: Sequence[Any], x: tf.Tensor, observation: Observation
+) -> tf.Tensor:
+    """log(m·g), with log m averaged over several sets of parents."""
+    y, observed, inputs = observation
+    terms = [_laws.log_density(model._state_law(p, inputs, None), x) for p in parents]
+    log_emission = _laws.log_density(model._emission(x, inputs, None), y[None], observed)
+    return sum(terms[1:], terms[0]) / len(terms) + log_emission
 
 
 def _completed(observation: Observation, emission: Any, weights: tf.Tensor) -> tf.Tensor:
@@ -204,7 +282,7 @@ def weighted_mean(weights: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(tf.reshape(sums, [-1, values.shape[1]]), axis=0)
 
 
-def summarize(step: Step) -> list[tf.Tensor]:
+def summarize(step: Step) -> dict[str, tf.Tensor]:
     """The filter's mean, standard deviation and effective share of particles."""
     weights, x = step.weights, step.cloud.particles
     mean = weighted_mean(weights, x)
@@ -214,4 +292,4 @@ def summarize(step: Step) -> list[tf.Tensor]:
         drift = weighted_mean(weights, x - mean)
         mean = tf.cast(mean, tf.float64) + tf.cast(drift, tf.float64)
         variance = tf.maximum(variance - tf.square(drift), 0)
-    return [mean, tf.sqrt(variance), effective_share(weights)]
+    return {"mean": mean, "std": tf.sqrt(variance), "ess": effective_share(weights)}

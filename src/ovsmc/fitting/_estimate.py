@@ -17,12 +17,12 @@ from ovsmc.filter._forecast import Forecaster
 from ovsmc.filter._guided import guided
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._particle_filter import filter_loop
+from ovsmc.filter._recorder import Recorder
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._residuals import residuals_of
 from ovsmc.filter._setup import check_size
 from ovsmc.filter._smoothing import final_cloud, smooth
 from ovsmc.filter._step import Cloud, Sampler
-from ovsmc.filter._stream import Recorder
 from ovsmc.fitting._kept import KeptModel
 from ovsmc.fitting._records import Records
 from ovsmc.proposals import Bootstrap, Proposal
@@ -54,7 +54,7 @@ class Estimate:
             warn(f"{scope}. {each.message}", each.category)
         index = self._parts[0].index if len(self._parts) == 1 else None
         labels = range(records.steps) if index is None else index
-        return recorder.history(rows, [rows[:, 0].sum(), 0, 0, 0], labels)
+        return recorder.history(rows, labels)
 
     def forecast(
         self, record: int | None, horizon: int, samples: int, size: int, inputs: Any, seed: int
@@ -113,5 +113,5 @@ def _filtered(
         raise records.unexplained(len(rows))
     ends = np.flatnonzero(records.ends)[:-1] + 1
     for series, part in zip(records.parts, np.split(rows, ends), strict=True):
-        recorder.check(part, series, 0, 0)
+        recorder.check(part, series)
     return loop, recorder, rows

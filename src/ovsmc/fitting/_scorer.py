@@ -3,38 +3,59 @@
 from __future__ import annotations
 
 import numpy as np
-import tensorflow as tf
 
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
+from ovsmc.filter._online import proposal_variables
+from ovsmc.filter._recorder import Recorder
+from ovsmc.filter._resampling import systematic
+from ovsmc.filter._setup import attach
+from ovsmc.filter._step import Sampler
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._records import Records
-from ovsmc.learners._ascent import Ascent
-from ovsmc.learners._online import RML
+from ovsmc.learners._algorithm import Algorithm, bound_rule, divide_variables
+from ovsmc.learners._ascent import Ascent, check_optimizer
+from ovsmc.learners._scores import SmoothedScore
 from ovsmc.proposals import ResidualMLP
 from ovsmc.results._history import History
 
 
-class Scorer(RML):
+class Scorer:
     """Compiled once for a model and a number of particles, and used for any data.
 
     The proposal keeps learning from pass to pass, which changes the noise and not the target.
     """
 
-    _ess_threshold = 0.5  # Halves the variance of the log-likelihood on the euro series.
-    _with_gradient, _rare_starts = True, False
-
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int) -> None:
-        super().__init__(
-            model, _QuietResidualMLP(), num_particles=size, resampling="systematic", seed=0
+        # Resampling only below half the ESS about halves the variance of the log-likelihood.
+        self.sampler = sampler = Sampler(model, _QuietResidualMLP(), shapes, size, systematic, 0.5)
+        attach(sampler, 0)
+        theta, lam = (list(part.values()) for part in divide_variables(sampler))
+        self._ascent = Ascent(lam, check_optimizer("", None), model.dtype, guard=True)
+        rule = bound_rule(SmoothedScore(), sampler, theta)
+        rule._check(model, size)
+        still = Ascent([], None, model.dtype, guard=False)
+        self._recorder = Recorder(sampler, learning=True)
+        algorithm = Algorithm(sampler, 5, rule, self._ascent, still)
+        self.space, self.loop = (
+            ParameterVector(model),
+            algorithm.loop(self._recorder, 0, replayed=True),
         )
-        self.space, self.loop = ParameterVector(model), self._build(shapes)
+        variables = [*proposal_variables(sampler).values(), *self._ascent.state.values()]
+        self._origin = [(variable, variable.numpy()) for variable in variables]
         self.failure = 0  # Where the last failed pass stopped.
         self._last = np.empty(0)
 
+    def reset(self, *, seed: int) -> None:
+        """Forget what the proposal has learned, and start a new stream of random numbers."""
+        for variable, value in self._origin:
+            variable.assign(value)
+        self.sampler.proposal._initialize(np.random.default_rng(seed))
+        self.loop.rewind(seed)
+
     def set_proposal_rate(self, rate: float) -> None:
-        self._algorithm.proposal_ascent.optimizer.learning_rate.assign(rate)
+        self._ascent.optimizer.learning_rate.assign(rate)
 
     def evaluate(self, records: Records, theta: np.ndarray, passes: int) -> Evaluation | None:
         """`None` if some observation has no finite weight or gradient."""
@@ -42,22 +63,18 @@ class Scorer(RML):
         self.loop.restart()
         data = records.values, records.inputs, records.ends
         rows = self.loop.advance_all(*(np.concatenate([part] * passes) for part in data))
-        finite = np.isfinite(rows[:, -self.space.size :]).all(axis=1)
+        finite = np.isfinite(rows["gradient"]).all(axis=1)
         if len(rows) < passes * records.steps or not finite.all():
             self.failure = int(np.append(finite, False).argmin()) % records.steps
             return None
-        rows = rows.reshape(passes, records.steps, -1)
+        rows = rows.reshape(passes, records.steps)
         self._last = rows[-1]
-        return Evaluation(theta, rows[..., 0], rows[..., -self.space.size :])
+        return Evaluation(theta, rows["log_predictive"], rows["gradient"])
 
     def history(self, records: Records) -> History:
         """The filter of the last pass that succeeded."""
         index = records.parts[0].index if len(records.parts) == 1 else None
-        labels = range(records.steps) if index is None else index
-        return self._recorder.history(self._last, [self._last[:, 0].sum(), 0, 0, 0], labels)
-
-    def _model_ascent(self, theta: list[tf.Variable]) -> Ascent:
-        return super()._model_ascent([])
+        return self._recorder.history(self._last, range(records.steps) if index is None else index)
 
 
 class _QuietResidualMLP(ResidualMLP):

@@ -1,1 +1,6 @@
-"""The learners: OVSMC and RML for streams, their checkpoints, and VSMC for a short record."""
+"""The learners, and the way to make an online one of your own: a gradient rule."""
+
+from ovsmc.learners._online import OnlineLearner
+from ovsmc.learners._rule import GradientRule, Update
+
+__all__ = ["GradientRule", "OnlineLearner", "Update"]

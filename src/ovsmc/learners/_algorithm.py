@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,23 +12,20 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._gradients import gradients, pack, watching
+from ovsmc.filter._loop import Loop
+from ovsmc.filter._online import proposal_variables
+from ovsmc.filter._recorder import Recorder
 from ovsmc.filter._resampling import multinomial
-from ovsmc.filter._step import Cloud, Observation, Sampler, Step
+from ovsmc.filter._step import Cloud, Observation, Sampler
 from ovsmc.learners._ascent import Ascent
-from ovsmc.learners._scores import OneStepScore
+from ovsmc.learners._rule import GradientRule, Update, checked
 
 
 class State(NamedTuple):
     """What passes from one observation to the next, beside θ and λ."""
 
-    cloud: Cloud
-    scores: Any  # RML's τ; empty for OVSMC.
-
-
-class Outcome(NamedTuple):
-    step: Step
-    gradient: tf.Tensor  # Of the model, packed.
-    events: tf.Tensor  # How many of the two updates were guarded, and how many skipped.
+    cloud: Cloud | None  # `None` at the start of a record.
+    carried: Any  # The rule's own.
 
 
 @dataclass(frozen=True)
@@ -36,16 +34,17 @@ class Algorithm:
 
     sampler: Sampler
     num_proposal_particles: int
-    score: OneStepScore
+    rule: GradientRule
     proposal_ascent: Ascent
     model_ascent: Ascent
 
     def step(
-        self, state: State | None, observation: Observation, key: tf.Tensor
-    ) -> tuple[State, Outcome]:
-        """Learn from one observation. `state` is `None` at the start of a record."""
-        cloud, scores = state or (None, None)
+        self, state: State, observation: Observation, key: tf.Tensor
+    ) -> tuple[Update, tf.Tensor]:
+        """Learn from one observation. It also counts the updates that were [guarded, skipped]."""
+        cloud, carried = state
         events = tf.zeros([2])
+        self.sampler.model._rescale(*observation)
 
         # Lines 2-7: L particles step λ up the log of their summed weights, and are thrown away.
         if lam := self.proposal_ascent.variables:
@@ -61,31 +60,74 @@ class Algorithm:
         # Lines 8-14: N fresh particles move under the new λ, are weighted under the old θ, and
         # step θ. They are kept.
         with self._learning("model"):
-            step, scores, gradient = self.score(cloud, scores, observation, _random.split(key, 1))
-        events += self.model_ascent.step(gradient, observation.present)
-        return State(step.cloud, scores), Outcome(step, gradient, events)
+            update = self.rule.step(cloud, carried, observation, _random.split(key, 1))
+        update = checked(self.rule, update, carried)
+        due = observation.present if update.due is None else update.due
+        return update, events + self.model_ascent.step(update.gradient, due)
 
-    def optimizer_variables(self) -> dict[str, tf.Variable]:
+    def loop(
+        self, recorder: Recorder, seed: int, *, eager: bool = False, replayed: bool = False
+    ) -> Loop:
+        """The compiled loop of its steps.
+
+        One that is `replayed` over the same rows starts records often, and outputs each `gradient`.
+        """
+        outputs = dict(recorder.outputs)
+        if replayed:
+            outputs["gradient"] = [sum(v.shape.num_elements() for v in self.rule.variables)]
+
+        def transition(state: State, observation: Observation, key: tf.Tensor) -> Any:
+            update, events = self.step(state, observation, key)
+            named = recorder.record(update.step, *tf.unstack(events))
+            return State(update.step.cloud, update.carried), named | {"gradient": update.gradient}
+
+        return Loop(
+            transition,
+            self.sampler,
+            State(self.sampler.empty_cloud(), self.rule.start()),
+            outputs,
+            seed,
+            self.changed().values(),
+            begin=lambda state: state._replace(cloud=None),
+            purpose="",  # It only splits the keys that a simulation draws from.
+            eager=eager,
+            rare_starts=not replayed,
+        )
+
+    def own_variables(self) -> dict[str, tf.Variable]:
+        """Those of the optimizers and of the rule."""
         ascents = {"model": self.model_ascent, "proposal": self.proposal_ascent}
-        return {
+        named = {
             f"{role}_optimizer/{name}": variable
             for role, ascent in ascents.items()
             for name, variable in ascent.state.items()
         }
+        return named | {f"rule/{name}": v for name, v in self.rule._variables().items()}
 
     def changed(self) -> dict[str, tf.Variable]:
         """Every variable that a step may assign, running statistics included."""
         named = {f"model/{name}": v for name, v in self.sampler.model._variables().items()}
-        return named | proposal_variables(self.sampler) | self.optimizer_variables()
+        return named | proposal_variables(self.sampler) | self.own_variables()
 
     @contextmanager
     def _learning(self, phase: str) -> Iterator[None]:
         model, proposal = self.sampler.model, self.sampler.proposal
-        model._learning = proposal._learning = phase
+        # A proposal's running statistics move in the step that trains it.
+        alone = phase == "model" and self.rule.learns_proposal
+        model._learning, proposal._learning = phase, "proposal" if alone else phase
         try:
             yield
         finally:
             model._learning = proposal._learning = None
+
+
+def bound_rule(
+    rule: GradientRule, sampler: Sampler, variables: Sequence[tf.Variable]
+) -> GradientRule:
+    """A copy of the rule for one learner."""
+    rule = copy.copy(rule)
+    rule.sampler, rule.variables = sampler, list(variables)
+    return rule
 
 
 def divide_variables(sampler: Sampler) -> tuple[dict[str, tf.Variable], dict[str, tf.Variable]]:
@@ -95,10 +137,3 @@ def divide_variables(sampler: Sampler) -> tuple[dict[str, tf.Variable], dict[str
     theta = {name: v for name, v in model.items() if id(v) not in lent}
     lam = {f"model/{name}": v for name, v in model.items() if id(v) in lent}
     return theta, lam | proposal_variables(sampler, trainable=True)
-
-
-def proposal_variables(sampler: Sampler, trainable: bool | None = None) -> dict[str, tf.Variable]:
-    """The proposal's own variables. It may hold its model, whose variables stay the model's."""
-    foreign = {id(variable) for variable in sampler.model._variables().values()}
-    own = sampler.proposal._variables(trainable=trainable)
-    return {f"proposal/{name}": v for name, v in own.items() if id(v) not in foreign}

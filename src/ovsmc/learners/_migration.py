@@ -1,4 +1,8 @@
-"""Checkpoints of version 0.1.0 whose model had another name, or variables that it did not find."""
+"""Checkpoints of older formats.
+
+Format 2 names no lag and no rule, and its optimizers all saw one vector. Format 1 also numbers the
+optimizers' slots, has other names for some models, and misses some variables.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ovsmc._core._errors import warn
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._step import Sampler
 from ovsmc.learners._algorithm import divide_variables
+from ovsmc.learners._ascent import Ascent
 
 _RENAMED = {"_Autoregression": "AR1", "_Volatilities": "StochasticVolatility"}
 
@@ -30,7 +36,9 @@ def migrate_model(header: dict[str, Any], arrays: dict[str, np.ndarray], model: 
 
 
 def describe_missed(header: dict[str, Any], model: StateSpaceModel, here: dict[str, Any]) -> None:
-    """Add the parameters that format 1 missed to its header, as they are `here`."""
+    """Add to the header what its format lacks: the lag, and the rest as it is `here`."""
+    if header["version"] < 3:
+        header["learner"] |= {"lag": 0, "rule": here["rule"]}
     if header["version"] > 1:
         return
     learner, known = header["learner"], model._format_1_variables()
@@ -45,6 +53,31 @@ def add_missed(arrays: dict[str, np.ndarray], role: str, owner: Any) -> None:
     for name, variable in owner._variables().items():
         if name not in known:
             arrays.setdefault(f"{role}/{name}", variable.numpy())
+
+
+def name_slots(arrays: dict[str, np.ndarray], variables: dict[str, Any]) -> None:
+    """Give the slots that format 1 numbered in their order the names of `variables`."""
+    for role in ("model_optimizer/", "proposal_optimizer/"):
+        slots = [name for name in variables if name.startswith(role) and name != f"{role}guard"]
+        for i, name in enumerate(slots):
+            if f"{role}slot{i}" in arrays:
+                arrays[name] = arrays.pop(f"{role}slot{i}")
+
+
+def restart_slots(
+    arrays: dict[str, np.ndarray], role: str, ascent: Ascent, origin: list[tuple[Any, np.ndarray]]
+) -> None:
+    """Formats 1 and 2 gave every optimizer one vector. Some have other slots for matrices."""
+    prefix, fresh = f"{role}_optimizer/", {id(variable): value for variable, value in origin}
+    if not ascent.variables or ascent.packed:
+        return
+    slots = {prefix + name: fresh[id(slot)] for name, slot in ascent.state.items()}
+    saved = {name: value.shape for name, value in arrays.items() if name.startswith(prefix)}
+    if saved != {name: np.shape(value) for name, value in slots.items()}:
+        warn(f"The {role}'s optimizer starts afresh, since it now tells its variables apart.")
+        for name in saved:
+            del arrays[name]
+        arrays |= {name: np.asarray(value) for name, value in slots.items()}
 
 
 def repack(

@@ -1,8 +1,13 @@
-"""Two estimates of the model's gradient, the one thing in which OVSMC and RML differ.
+"""The gradient rules of OVSMC and RML.
 
-OVSMC differentiates the last step alone. RML adds how the previous filter depends on θ: each
-particle carries τ, the score of the record given that it is the current state. That recursion is
-PaRIS (Olsson and Westerborn 2017), with the Metropolis backward step of Dau and Chopin (2023).
+With ℓᵢ = log m(xᵢ | parentᵢ) + log g(y | xᵢ), OVSMC's gradient is Σᵢ wᵢ ∇ℓᵢ: the last step's alone.
+RML adds how the previous filter depends on θ. Each particle carries τᵢ, the score of the record
+given that it is the current state, and the gradient is Σᵢ wᵢ τᵢ, with
+
+    τᵢ ← the mean over two parents j of (τⱼ + ∇ℓᵢ), and then less the weighted mean of all.
+
+That recursion is PaRIS (Olsson and Westerborn 2017), with the Metropolis backward step of Dau and
+Chopin (2023).
 """
 
 from __future__ import annotations
@@ -15,10 +20,10 @@ import tensorflow as tf
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError
 from ovsmc._core._gradients import gradients, pack, watching
-from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._backward import backward_draw, require_markov
-from ovsmc.filter._step import Cloud, Observation, Sampler, Step, weighted_mean
+from ovsmc.filter._step import Cloud, Observation, Sampler, log_joint, weighted_mean
+from ovsmc.learners._rule import GradientRule, Update
 
 MAX_SCORE_VALUES = 10**7  # Particles × parameters; a step then takes about a tenth of a second.
 
@@ -26,98 +31,57 @@ MAX_SCORE_VALUES = 10**7  # Particles × parameters; a step then takes about a t
 _FEW_PARAMETERS = 32
 
 
-class OneStepScore:
+class OneStepScore(GradientRule):
     """The gradient of the log of the summed weights, with the previous cloud held fixed."""
 
-    def __init__(self, sampler: Sampler, variables: Sequence[tf.Variable]) -> None:
-        self._sampler, self._variables = sampler, variables
-        self._few = sum(v.shape.num_elements() for v in variables) <= _FEW_PARAMETERS
-
-    @staticmethod
-    def check(model: StateSpaceModel, size: int) -> None:
-        """Refuse a model that this gradient cannot serve with `size` particles."""
-
-    def is_quick_eagerly(self) -> bool:
-        return True
-
-    def empty(self) -> Any:
-        """What it carries from step to step."""
-        return ()
-
-    def __call__(
+    def step(
         self, cloud: Cloud | None, carried: Any, observation: Observation, key: tf.Tensor
-    ) -> tuple[Step, Any, tf.Tensor]:
-        """Take a particle step. Returns it, what to carry, and the packed gradient."""
-        model, variables = self._sampler.model, self._variables
-        if model._has_memory:
+    ) -> Update:
+        sampler, variables = self.sampler, self.variables
+        if sampler.model._has_memory:
             # θ reaches the draw through the memory, so the whole weight is differentiated.
             with watching(variables) as tape:
-                step = self._sampler.step(cloud, observation, key)
-            return step, (), pack(gradients(tape, step.log_predictive, variables), model.dtype)
+                step = sampler.step(cloud, observation, key)
+            return Update(step, gradients(tape, step.log_predictive, variables))
 
         # The proposal is constant in θ, which leaves the weighted mean of ∇ log(m·g).
-        step = self._sampler.step(cloud, observation, key)
-        x, parents = step.cloud.particles, [] if step.parents is None else [step.parents]
-        if self._few and not tf.executing_eagerly():
-            means = [weighted_mean(step.weights, g) for g in self._each(x, parents, observation)]
-            return step, (), pack(means, model.dtype)
-        x, *parents = _living(step.weights, [x, *parents])
+        step = sampler.step(cloud, observation, key)
+        x, parents = step.cloud.particles, step.parents
+        if _are_few(variables) and not tf.executing_eagerly():
+            each = _each(sampler, variables, x, [parents], observation)
+            return Update(step, [weighted_mean(step.weights, scores) for scores in each])
+        x, parents = _living(step.weights, [x, parents])
         with watching(variables) as tape:
-            target = tf.reduce_sum(step.weights * _log_joint(model, parents, x, observation))
-        return step, (), pack(gradients(tape, target, variables), model.dtype)
-
-    def _each(
-        self, x: tf.Tensor, parents: list[tf.Tensor], observation: Observation
-    ) -> list[tf.Tensor]:
-        """∇ log(m·g) for each particle, as one backward pass vectorized over them."""
-        model = self._sampler.model
-        if not self._variables:
-            return []
-        if tf.executing_eagerly():  # Vectorizing would trace the model, and hide it from debuggers.
-            return _eager_jacobian(
-                lambda: _log_joint(model, parents, x, observation), self._variables
-            )
-
-        def one(rows: list[tf.Tensor]) -> list[tf.Tensor]:
-            state, *before = (row[None] for row in rows)
-            with watching(self._variables) as tape:
-                value = _log_joint(model, before, state, observation)
-            return [pack([g], model.dtype) for g in gradients(tape, value, self._variables)]
-
-        return tf.vectorized_map(one, [x, *parents], warn=False)
+            target = tf.reduce_sum(step.weights * sampler.log_joint(parents, x, observation))
+        return Update(step, gradients(tape, target, variables))
 
 
-class SmoothedScore(OneStepScore):
-    """The gradient of the log predictive density, through the whole past."""
+class SmoothedScore(GradientRule):
+    """The gradient of the log predictive density, through the whole past.
 
-    @staticmethod
-    def check(model: StateSpaceModel, size: int) -> None:
-        count = sum(v.shape.num_elements() for v in model._variables(trainable=True).values())
-        if size * count > MAX_SCORE_VALUES:
-            raise UsageError(
-                f"The smoothed score keeps {size:,} particles × {count:,} parameters, which is "
-                f"past the limit of {MAX_SCORE_VALUES:,}. Use OVSMC, or fewer particles."
-            )
-        require_markov(model, "The smoothed score", "Use OVSMC.")
+    With `eager`, the model is never traced, so that debuggers see it.
+    """
 
-    def is_quick_eagerly(self) -> bool:
-        return self._few  # It then takes a backward pass for each parameter.
+    def __init__(self, *, eager: bool = False) -> None:
+        self._eager = eager
 
-    def empty(self) -> Any:
-        size, dtype = self._sampler.size, self._sampler.model.dtype
-        return tuple(tf.zeros([size, v.shape.num_elements()], dtype) for v in self._variables)
+    def start(self) -> Any:
+        size, dtype = self.sampler.size, self.sampler.model.dtype
+        return tuple(tf.zeros([size, v.shape.num_elements()], dtype) for v in self.variables)
 
-    def __call__(
+    def step(
         self, cloud: Cloud | None, carried: Any, observation: Observation, key: tf.Tensor
-    ) -> tuple[Step, Any, tf.Tensor]:
-        model = self._sampler.model
-        step = self._sampler.step(cloud, observation, _random.split(key, 0))
+    ) -> Update:
+        sampler, variables = self.sampler, self.variables
+        step = sampler.step(cloud, observation, _random.split(key, 0))
         x, own = step.cloud.particles, step.ancestors
         if cloud is None:
-            scores = self._each(x, [], observation)
+            scores = _each(sampler, variables, x, [None], observation, self._eager)
         else:
-            other = backward_draw(model, cloud, x, own, observation.inputs, _random.split(key, 1))
-            news = self._each(x, [step.parents, tf.gather(cloud.particles, other)], observation)
+            inputs, key = observation.inputs, _random.split(key, 1)
+            other = backward_draw(sampler.model, cloud, x, own, inputs, key)
+            parents = [step.parents, tf.gather(cloud.particles, other)]
+            news = _each(sampler, variables, x, parents, observation, self._eager)
             scores = [
                 (tf.gather(past, own) + tf.gather(past, other)) / 2 + new
                 for past, new in zip(carried, news, strict=True)
@@ -127,17 +91,47 @@ class SmoothedScore(OneStepScore):
         # One score that is not finite must not poison every later step.
         centred = (score - mean for score, mean in zip(scores, means, strict=True))
         carried = tuple(tf.where(tf.math.is_finite(score), score, 0) for score in centred)
-        return step, carried, pack(means, model.dtype)
+        return Update(step, means, carried)
+
+    def _check(self, model: StateSpaceModel, size: int) -> None:
+        count = sum(v.shape.num_elements() for v in model._variables(trainable=True).values())
+        if size * count > MAX_SCORE_VALUES:
+            raise UsageError(
+                f"The smoothed score keeps {size:,} particles × {count:,} parameters, which is "
+                f"past the limit of {MAX_SCORE_VALUES:,}. Use OVSMC with a lag, or fewer particles."
+            )
+        require_markov(model, "The smoothed score", "Use OVSMC.")
+
+    def _named(self, carried: Any, variables: Sequence[str]) -> dict[str, Any]:
+        return {f"filter/scores/{k}": v for k, v in zip(variables, carried, strict=True)}
 
 
-def _log_joint(
-    model: StateSpaceModel, parents: Sequence[Any], x: tf.Tensor, observation: Observation
-) -> tf.Tensor:
-    """log(m·g), with log m averaged over the sets of parents. With none, m is the initial law."""
-    y, observed, inputs = observation
-    priors = [_laws.log_density(model._state_law(p, inputs, None), x) for p in parents or [None]]
-    log_emission = _laws.log_density(model._emission(x, inputs, None), y[None], observed)
-    return sum(priors[1:], priors[0]) / len(priors) + log_emission
+def _are_few(variables: Sequence[tf.Variable]) -> bool:
+    return sum(v.shape.num_elements() for v in variables) <= _FEW_PARAMETERS
+
+
+def _each(
+    sampler: Sampler,
+    variables: Sequence[tf.Variable],
+    x: tf.Tensor,
+    parents: list[tf.Tensor | None],
+    observation: Observation,
+    eager: bool = False,
+) -> list[tf.Tensor]:
+    """∇ log(m·g) for each particle, as one backward pass vectorized over them."""
+    model = sampler.model
+    if not variables:
+        return []
+    if tf.executing_eagerly() and (eager or _are_few(variables)):  # Quicker than tracing.
+        return _eager_jacobian(lambda: log_joint(model, parents, x, observation), variables)
+
+    def one(rows: list[tf.Tensor]) -> list[tf.Tensor]:
+        state, *before = (row[None] for row in rows)
+        with watching(variables) as tape:
+            value = log_joint(model, before or [None], state, observation)
+        return [pack([g], model.dtype) for g in gradients(tape, value, variables)]
+
+    return tf.vectorized_map(one, [x, *(p for p in parents if p is not None)], warn=False)
 
 
 def _eager_jacobian(
@@ -153,7 +147,8 @@ def _eager_jacobian(
     return [tf.stack([gradients(outer, s, [weights])[0] for s in row], axis=1) for row in sums]
 
 
-def _living(weights: tf.Tensor, arrays: list[tf.Tensor]) -> list[tf.Tensor]:
+def _living(weights: tf.Tensor, arrays: list[Any]) -> list[Any]:
     """Put a living particle in the place of each of weight zero, since 0 × NaN is not zero."""
     stand_in = tf.reduce_max(tf.where(weights > 0, tf.range(weights.shape[0]), 0))
-    return [tf.where(weights[:, None] > 0, x, tf.gather(x, stand_in)) for x in arrays]
+    alive = weights[:, None] > 0
+    return [None if x is None else tf.where(alive, x, tf.gather(x, stand_in)) for x in arrays]

@@ -31,7 +31,10 @@ class History:
         standard_errors: Shaped like `params`, and NaN while the data say too little. `None` unless
             the learner is `OnlineMLE`.
         quantiles: Of the filtered state, `[len(q), steps, state_dim]`. `None` unless
-            `particle_filter` was given `quantiles=q`.
+            the filter was given `quantiles=q`.
+        forecasts: `[steps, h, observation_dim]`, where row t holds the predictive means of rows t+1
+            to t+h, made before they were seen. NaN where the inputs run out, and `None` unless
+            `run` was given `forecast=h`.
     """
 
     params: dict[str, np.ndarray]
@@ -49,6 +52,7 @@ class History:
     quantiles: np.ndarray | None = None
     _bounds: Bounds | None = None
     _levels: tuple[float, ...] = ()  # Of the quantiles.
+    forecasts: np.ndarray | None = None
 
     @cached_property
     def index(self) -> pd.Index:

@@ -20,10 +20,9 @@ from tensorflow.python.eager.context import context
 from ovsmc._core import _cache
 from ovsmc._core._progress import compiling
 from ovsmc._core._xla.graphs import canonical
-from ovsmc._core._xla.kernel import unmark
+from ovsmc._core._xla.kernel import is_marked, unmark
 
 _XLA_REFUSAL = re.compile(r"unsupported operations|compile-time constant|XLA_\w+_JIT|tf2xla")
-_UNMARKED = "unmarked"
 _MOST_IDLE = 32  # Graphs that are kept while nobody uses them.
 
 
@@ -89,23 +88,27 @@ class Compiled:
         self._jit = False
         return self._first(arguments)
 
-    def _start(self, arguments: list[tf.Tensor], salt: str = "") -> Any:
-        definitions = canonical(self._concrete, salt)
-        if salt == _UNMARKED:
+    def _start(
+        self, arguments: list[tf.Tensor], *, cached: bool = True, marked: bool = True
+    ) -> Any:
+        """XLA remembers a failure under the function's name, so each further try has another."""
+        definitions = canonical(self._concrete, "again" * (not cached) + "unmarked" * (not marked))
+        has_marks = is_marked(definitions)
+        if not marked:
             unmark(definitions)
         program = program_for(self, definitions)
         if program.has_run:
             result = self._run(program, arguments)
         else:
             try:
-                with compiling(), _cache.serving(program.names[-1], stored=not salt):
+                with compiling(), _cache.serving(program.names[-1], stored=cached and marked):
                     result = self._run(program, arguments)
-            except _cache.Rejected:  # XLA remembers a failure under the function's name.
-                return self._start(arguments, "again")
-            except tf.errors.UnimplementedError:
-                if salt == _UNMARKED:
+            except _cache.Rejected:
+                return self._start(arguments, cached=False, marked=marked)
+            except tf.errors.UnimplementedError as error:
+                if not (marked and has_marks) or _XLA_REFUSAL.search(error.message):
                     raise
-                return self._start(arguments, _UNMARKED)
+                return self._start(arguments, cached=cached, marked=False)
         program.has_run, self._program = True, program
         return result
 

@@ -70,6 +70,11 @@ def as_one_kernel(function: Callable[[], Any]) -> Any:
     return result
 
 
+def is_marked(definitions: Iterable[Any]) -> bool:
+    """Whether these functions ask for any kernel."""
+    return any(_MARK in node.attr for definition in definitions for node in definition.node_def)
+
+
 def unmark(definitions: Iterable[Any]) -> None:
     """Leave these functions' kernels to XLA, because it has refused one."""
     for definition in definitions:

@@ -31,7 +31,7 @@ def cumulative_sum(counts: tf.Tensor) -> tf.Tensor:
 def count_up_to(ends: tf.Tensor, size: int) -> tf.Tensor:
     """How many of the sorted `ends` are at most 0, 1, ..., `size - 1`."""
     if not has_kernels():
-        return tf.minimum(_unguided(ends, tf.range(size)), ends.shape[0])
+        return _unguided(ends, tf.range(size))
     padded = _padded(ends, size)
     return as_one_kernel(lambda: _counts(padded, size))
 

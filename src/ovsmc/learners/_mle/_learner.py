@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +10,18 @@ import tensorflow as tf
 
 from ovsmc._core._errors import UsageError, check_count
 from ovsmc._core._gradients import pack, unpack
-from ovsmc._core._tables import entries, unflatten
+from ovsmc._core._tables import unflatten
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._bounds import parameter_bounds
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._step import Sampler
-from ovsmc.filter._stream import Recorder
 from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._mle._replay import FIRST, Replayer
 from ovsmc.learners._mle._window import Held, Window
-from ovsmc.learners._online import _OnlineLearner
+from ovsmc.learners._online import OnlineLearner
 from ovsmc.learners._scores import SmoothedScore
 from ovsmc.proposals import Proposal
-from ovsmc.results._history import History
 from ovsmc.results._summary import summarize
 
 MAX_PARAMETERS = 200
@@ -33,15 +29,14 @@ _MAX_WINDOW_VALUES = 10**8
 
 
 class _Score(SmoothedScore):
-    @staticmethod
-    def check(model: StateSpaceModel, size: int) -> None:
+    def _check(self, model: StateSpaceModel, size: int) -> None:
         count = sum(v.shape.num_elements() for v in model._variables(trainable=True).values())
         if count > MAX_PARAMETERS:
             raise UsageError(
                 f"OnlineMLE takes at most {MAX_PARAMETERS} parameters, and this model has "
-                f"{count:,}. Use OVSMC."
+                f"{count:,}. Use OVSMC with a lag."
             )
-        SmoothedScore.check(model, size)
+        super()._check(model, size)
 
 
 class _Newton(Ascent):
@@ -68,23 +63,7 @@ class _Newton(Ascent):
         return tf.cast(tf.stack([finite & (leverage > 1), ~finite]) & wanted, tf.float32)
 
 
-class _Recorder(Recorder):
-    """A record from the `Replayer` ends with the standard errors."""
-
-    def __init__(self, sampler: Sampler) -> None:
-        super().__init__(sampler, learning=True)
-        self._plain, self._bounds = self.width, parameter_bounds(sampler.model)
-        count = len(entries(sampler.model.params()))
-        self.param_columns = slice(self.width - count, self.width)
-        self.width += count
-
-    def history(self, rows: np.ndarray, *arguments: Any, **options: Any) -> History:
-        errors = unflatten(rows[:, self._plain :], self._shapes)
-        plain = super().history(rows[:, : self._plain], *arguments, **options)
-        return replace(plain, standard_errors=errors, _bounds=self._bounds)
-
-
-class OnlineMLE(_OnlineLearner):
+class OnlineMLE(OnlineLearner):
     """The maximum-likelihood estimate and its standard errors, from one pass over a stream.
 
     It takes Newton steps on `RML`'s score, so it has no learning rate. Now and then it filters its
@@ -100,10 +79,6 @@ class OnlineMLE(_OnlineLearner):
         seed: Makes the run repeatable.
     """
 
-    _score = _Score
-    _ess_threshold = 0.5
-    _with_gradient, _rare_starts = True, False
-
     def __init__(
         self,
         model: StateSpaceModel,
@@ -114,8 +89,14 @@ class OnlineMLE(_OnlineLearner):
         seed: int | None = None,
     ) -> None:
         super().__init__(
-            model, proposal, num_particles=num_particles, resampling="systematic", seed=seed
+            model,
+            _Score(),
+            proposal,
+            num_particles=num_particles,
+            resampling="systematic",
+            seed=seed,
         )
+        self._ess_threshold = 0.5
         self._window_size = check_count("window", window, least=FIRST // 2)
 
     def standard_errors(self) -> dict[str, Any]:
@@ -163,20 +144,22 @@ class OnlineMLE(_OnlineLearner):
                 f"{_MAX_WINDOW_VALUES:,}. Use a shorter one."
             )
         loop, model = super()._build(shapes), self.model
-        space, self._recorder = ParameterVector(model), _Recorder(self._sampler)
+        space = ParameterVector(model)
         self._window = Window(loop, space, self._window_size, shapes, model.dtype.as_numpy_dtype)
-        gain, columns = self._algorithm.model_ascent.state["gain"], self._recorder.param_columns
-        self._replayer = Replayer(loop, self._window, space, gain, model.params, columns)
+        gain = self._algorithm.model_ascent.state["gain"]
+        self._replayer = Replayer(loop, self._window, space, gain, model.params)
         self._held = {f"replay/{k}": Held(v) for k, v in self._replayer.arrays.items()}
         self._origin += [(held, held.numpy()) for held in self._held.values()]
         return loop
 
-    def _loop_for(self, series: Any) -> Any:
-        super()._loop_for(series)
-        return self._replayer
+    def _new_loop(self) -> Loop:
+        return self._algorithm.loop(self._recorder, self._seed, replayed=True)
 
-    def _model_ascent(self, theta: list[tf.Variable]) -> Ascent:
-        return _Newton(theta, self.model.dtype)
+    def _advance(self, values: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        return self._replayer.advance(values, inputs)
+
+    def _model_ascent(self, theta: dict[str, tf.Variable]) -> Ascent:
+        return _Newton(list(theta.values()), self.model.dtype)
 
     def _variables(self, *, built: bool = True) -> dict[str, Any]:
         return super()._variables(built=built) | (self._held if built and self._loop else {})

@@ -28,7 +28,7 @@ _MOST_STEPS, _MOST_CREDIT = 12, 3  # Of one replay, and in windows.
 
 
 class Replayer:
-    """Stands in for the loop. Its records end with the standard errors, not the score.
+    """Takes the stream's steps, and the replays that fall due among them.
 
     Attributes:
         arrays: All its state and the window's, by the names in a checkpoint.
@@ -41,18 +41,19 @@ class Replayer:
         space: ParameterVector,
         gain: tf.Variable,
         params: Callable[[], dict[str, np.ndarray]],
-        columns: slice,
     ) -> None:
-        """`gain` sets the steps between replays, and `columns` are the `params` in a record."""
+        """`gain` sets the steps between replays."""
         self._loop, self._window, self._space, self._gain = loop, window, space, gain
-        self._params, self._columns, self.chunk = params, columns, loop.chunk
+        self._params = params
+        fields = [(name, loop.outputs[name]) for name in loop.outputs.names or ()]
+        self._row = np.dtype([*fields, ("standard_errors", loop.outputs["params"])])
         self._first = min(max(FIRST, 4 * space.size), window.size // 2)
         self._most_credit = _MOST_CREDIT * max(window.size, 2048)
         self._past = Information.none(space.size)
         self._anchors = np.full((2, space.size), np.nan)  # The start, and the prior's centre.
         # Rows and observations until the next replay; the rows that further passes may take.
         self._due = np.array([window.size // 4, self._first, self._most_credit], np.int64)
-        self.errors = np.full(columns.stop - columns.start, np.nan)
+        self.errors = np.full(len(entries(params())), np.nan)
         self.report = np.zeros(2)  # The wild rows so far, and the nats that the last step promised.
         self.arrays = {f"past/{k}": v for k, v in self._past._asdict().items()}
         self.arrays |= {"anchors": self._anchors, "due": self._due}
@@ -60,15 +61,11 @@ class Replayer:
         self.arrays |= {f"window/{k}": v for k, v in window.arrays.items()}
 
     @property
-    def steps(self) -> int:
-        return self._loop.steps
-
-    @property
     def observed(self) -> int:
         return int(self._past.counts[0] + self._window.present.sum())
 
     def advance(self, values: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """As the loop's."""
+        """As the loop's, with `standard_errors` among the outputs."""
         present = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
         pieces, done = [], 0
         with uninterrupted():
@@ -80,14 +77,19 @@ class Replayer:
                 taken = slice(done, done := done + len(rows))
                 self._window.add(values[taken], inputs[taken], present[taken], rows)
                 self._due += -len(rows), -present[taken].sum(), len(rows)
-                errors = np.broadcast_to(self.errors, (len(rows), len(self.errors)))
-                pieces.append(rows := np.hstack([rows[:, : -self._space.size], errors]))
+                pieces.append(rows := self._with_errors(rows))
                 if done < part.stop:
                     break
                 if self._replay_if_due():
-                    rows[-1, self._columns] = list(entries(self._params()).values())
-                    rows[-1, -len(self.errors) :] = self.errors
-        return np.concatenate(pieces)
+                    rows["params"][-1] = tuple(self._params().values())
+                    rows[-1:] = self._with_errors(rows[-1:])
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def _with_errors(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of the loop's outputs, followed by the standard errors of now."""
+        values = rows.view(float).reshape(len(rows), rows.itemsize // 8)[:, : self._loop.width]
+        errors = np.broadcast_to(self.errors, (len(rows), len(self.errors)))
+        return np.hstack([values, errors]).view(self._row)[:, 0]
 
     def _replay_if_due(self) -> bool:
         if min(self._due[:2]) > 0:

@@ -84,7 +84,7 @@ class Window:
         return self._theta.copy()
 
     def add(self, values: np.ndarray, inputs: np.ndarray, present: Any, rows: np.ndarray) -> None:
-        """`rows` are the loop's records of these observations."""
+        """`rows` are the loop's outputs for these observations."""
         room = slice(len(self), len(self) + len(rows))
         new = values, inputs, present, False, self._kept(rows), 0, 0
         for table, part in zip(self._tables.values(), new, strict=True):
@@ -143,7 +143,7 @@ class Window:
             start += done + 1
 
     def _kept(self, rows: np.ndarray) -> np.ndarray:
-        return np.hstack([rows[:, :1], rows[:, -self._space.size :]])
+        return np.column_stack([rows["log_predictive"], rows["gradient"]])
 
     def _rows(self, records: np.ndarray) -> Rows:
         return Rows.of(records[:, 0], records[:, 1:], self.present, float(self._alert))

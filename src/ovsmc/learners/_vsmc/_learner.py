@@ -15,19 +15,19 @@ import tensorflow as tf
 from ovsmc._core._errors import FilterError, UsageError, check_count
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import Series, as_series
-from ovsmc._core._tables import unflatten
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._backward import require_markov
 from ovsmc.filter._loop import Loop
+from ovsmc.filter._online import proposal_variables
 from ovsmc.filter._resampling import scheme_named
 from ovsmc.filter._setup import MAX_PARTICLE_VALUES, check_series, check_size, examine
 from ovsmc.filter._step import Sampler
 from ovsmc.filter._stream import unexplained
-from ovsmc.learners._algorithm import divide_variables, proposal_variables
+from ovsmc.learners._algorithm import divide_variables
 from ovsmc.learners._ascent import Ascent, check_optimizer
 from ovsmc.learners._base import Learner
 from ovsmc.learners._vsmc._sweep import check_draws, sweep
-from ovsmc.proposals import Bootstrap, Proposal
+from ovsmc.proposals import Bootstrap, Proposal, ResidualMLP
 from ovsmc.results._sweeps import VSMCResult
 
 
@@ -60,7 +60,7 @@ class VSMC(Learner):
         resampling: str | None = "multinomial",
         seed: int | None = None,
     ) -> None:
-        super().__init__(model, proposal, seed)
+        super().__init__(model, ResidualMLP() if proposal is None else proposal, seed)
         require_markov(model, "VSMC", "Use OVSMC.")
         self._size = check_count("num_particles", num_particles)
         check_size(self._size)
@@ -89,7 +89,7 @@ class VSMC(Learner):
         series = as_series(y, inputs, self.model.dtype.as_numpy_dtype, self._labels)
         loop = self._loop_for(series)
         self._labels = series.labels.undated()
-        rows = [np.empty((0, loop.width))]
+        rows = [np.empty(0, loop.outputs)]
         try:
             with progress_bar(progress, sweeps, "sweeps") as bar:
                 while sweeps:
@@ -100,7 +100,8 @@ class VSMC(Learner):
                     )
                     rows.append(loop.advance(*blank))
                     if len(rows[-1]) < count:
-                        raise unexplained(series, int(loop.failure[2]), sampler=self._sampler)
+                        position = int(loop.failure["failed_at"])
+                        raise unexplained(series, position, sampler=self._sampler)
                     sweeps -= count
                     bar.update(count)
         except (FilterError, KeyboardInterrupt) as error:
@@ -135,10 +136,11 @@ class VSMC(Learner):
             )
         if not self._loop:
             self._attach(Sampler(model, self.proposal, shapes, size, self._scheme))
-            variables = [v for part in divide_variables(self._sampler) for v in part.values()]
+            theta, lam = divide_variables(self._sampler)
+            names, variables = list(theta | lam), list((theta | lam).values())
             check_draws(self._sampler, variables)
             # Every sweep meets the same outliers, so a guard would have nothing to single out.
-            self._ascent = Ascent(variables, self._optimizer, model.dtype, guard=False)
+            self._ascent = Ascent(variables, self._optimizer, model.dtype, guard=False, names=names)
             self._ascents = (self._ascent,)
             self._mark_origin(self._ascent.state.values())
 
@@ -151,12 +153,13 @@ class VSMC(Learner):
                 variable.assign(value)
             return self._loop
         self._record = [tf.Variable(value, trainable=False) for value in record]
-        width = 3 + sum(np.size(value) for value in model.params().values())
+        outputs: dict[str, Any] = {"log_predictive": (), "skipped": (), "failed_at": ()}
+        outputs["params"] = model._parameter_shapes()
         changed = [*model._variables().values(), *proposal_variables(self._sampler).values()]
         changed += self._ascent.state.values()
         cost = room // 4 + 1
         loop = Loop(
-            self._learn, self._sampler, None, width, self._seed, changed, purpose="", cost=cost
+            self._learn, self._sampler, None, outputs, self._seed, changed, purpose="", cost=cost
         )
         if self._loop:
             loop.clock.assign(self._loop.clock)
@@ -164,7 +167,7 @@ class VSMC(Learner):
         return loop
 
     def _learn(self, state: None, row: Any, key: tf.Tensor) -> Any:
-        """One sweep and one update. It records the bound, a skip, where it failed, and θ."""
+        """One sweep and one update. The loop takes the bound for its `log_predictive`."""
         self.proposal._learning = "proposal"
         try:
             values, inputs, steps = (variable.read_value() for variable in self._record)
@@ -175,9 +178,12 @@ class VSMC(Learner):
             self.proposal._learning = None
         failed_at = tf.argmax(tf.cast(~tf.math.is_finite(terms), tf.int32))
         elbo, skipped = tf.reduce_sum(tf.cast(terms, tf.float64)), self._ascent.step(gradient)[1]
-        params = [parameter._natural() for parameter in self.model._parameters().values()]
-        return (), [elbo, skipped, failed_at, *params]
+        named = {"log_predictive": elbo, "skipped": skipped, "failed_at": failed_at}
+        return (), named | {
+            "params": {k: p._natural() for k, p in self.model._parameters().items()}
+        }
 
     def _result(self, rows: np.ndarray) -> VSMCResult:
-        params = unflatten(rows[:, 3:], self.model._parameter_shapes())
-        return VSMCResult(rows[:, 0], params, int(rows[:, 1].sum()), self.model._learned())
+        params = {name: rows["params"][name] for name in self.model._parameters()}
+        skipped = int(rows["skipped"].sum())
+        return VSMCResult(rows["log_predictive"], params, skipped, self.model._learned())

@@ -17,8 +17,8 @@ from ovsmc._core._errors import UsageError
 from ovsmc._core._gradients import gradients, pack, watching
 from ovsmc._core._xla.compile import put_row
 from ovsmc._modelling import _laws
+from ovsmc.filter._online import proposal_variables
 from ovsmc.filter._step import Cloud, Observation, Sampler, Step
-from ovsmc.learners._algorithm import proposal_variables
 
 
 class Sweep(NamedTuple):
@@ -45,14 +45,14 @@ def sweep(
         observation = Observation(tf.where(observed, y, 0), observed, row)
         return sampler.step(cloud, observation, _random.split(key, t))
 
-    def forward(t: tf.Tensor, cloud: Cloud, trail: Any, terms: tf.Tensor) -> Any:
+    def forward(t: tf.Tensor, cloud: Cloud, kept: Any, terms: tf.Tensor) -> Any:
         state = cloud, [variable.read_value() for variable in statistics]
-        trail = tf.nest.map_structure(lambda table, row: put_row(table, t, row), trail, state)
+        kept = tf.nest.map_structure(lambda table, row: put_row(table, t, row), kept, state)
         taken = step(cloud, t)
-        return t + 1, taken.cloud, trail, put_row(terms, t, taken.log_predictive)
+        return t + 1, taken.cloud, kept, put_row(terms, t, taken.log_predictive)
 
     def backward(t: tf.Tensor, adjoints: list[tf.Tensor], total: tf.Tensor) -> Any:
-        cloud, old = tf.nest.map_structure(lambda table: tf.gather(table, t), trail)
+        cloud, old = tf.nest.map_structure(lambda table: tf.gather(table, t), kept)
         _assign(statistics, old)
         sources = [*_floats(cloud), *variables]
         with watching(sources) as tape:
@@ -62,11 +62,11 @@ def sweep(
 
     with watching(variables) as first_tape:
         first = step(None, tf.constant(0))
-    trail = tf.nest.map_structure(
+    kept = tf.nest.map_structure(
         lambda leaf: tf.zeros([room, *leaf.shape], leaf.dtype), (first.cloud, statistics)
     )
-    start = tf.constant(1), first.cloud, trail, tf.pad(first.log_predictive[None], [[0, room - 1]])
-    _, _, trail, terms = tf.while_loop(lambda t, *_: t < steps, forward, start)
+    start = tf.constant(1), first.cloud, kept, tf.pad(first.log_predictive[None], [[0, room - 1]])
+    _, _, kept, terms = tf.while_loop(lambda t, *_: t < steps, forward, start)
     total = tf.zeros_like(pack(variables, dtype))
     if not variables:
         return Sweep(terms, total)
@@ -109,8 +109,8 @@ def check_draws(sampler: Sampler, variables: list[tf.Variable]) -> None:
     inputs = tf.ones([shapes.input_dim], model.dtype) if shapes.input_dim else None
     for method, parents in (("initial", None), ("transition", x)):
         with watching(variables) as tape:
-            prior = model._state_law(parents, inputs, None)
-            law = sampler.propose(prior, parents, Observation(y, y > 0, inputs), None)
+            own = model._state_law(parents, inputs, None)
+            law = sampler.propose(own, parents, Observation(y, y > 0, inputs), None)
             if law.reparameterization_type == _laws.tfd.FULLY_REPARAMETERIZED:
                 continue
             density = _laws.log_density(law, x)

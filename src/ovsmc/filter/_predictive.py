@@ -1,0 +1,74 @@
+"""The predictive means of the next observations, from where a filter stands.
+
+The mean of row t+k is Σᵢ wᵢ E[y | xᵢ], where particle i has taken k steps by the transition. It is
+compiled apart from the filter, and has noise of its own, so asking for it changes no other bit.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ovsmc._core import _random
+from ovsmc._core._memory import check_memory
+from ovsmc._core._xla.compile import Compiled, put_row
+from ovsmc._modelling import _laws
+from ovsmc._modelling._structure import Law, unwrap
+from ovsmc.filter._loop import Loop
+from ovsmc.filter._step import Cloud, Sampler, weighted_mean
+
+_FAR = -(2**62)  # Its keys count up from here, so none is one of the stream's.
+
+
+class PredictiveMeans:
+    """Reads the variables of a loop, and of the `cloud` in its state, at each call."""
+
+    def __init__(self, sampler: Sampler, loop: Loop, cloud: Cloud, horizon: int) -> None:
+        self._sampler, self._clock, self._cloud = sampler, loop.clock, cloud
+        self.horizon, self._compiled = horizon, Compiled(self._means)
+
+    def table(self, rows: int) -> np.ndarray:
+        """Room for the forecasts of so many rows."""
+        shape = rows, self.horizon, *self._sampler.shapes.observation
+        what = f"Forecasts of {self.horizon:,} steps from {rows:,} rows"
+        check_memory(what, 8 * math.prod(shape), "Lower forecast, or keep fewer rows with thin.")
+        return np.full(shape, np.nan)
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        """`[horizon, ...]`, given the rows of inputs that follow. It is NaN where they run out."""
+        known = inputs[: self.horizon]
+        padded = np.zeros((self.horizon, inputs.shape[1]), inputs.dtype)
+        padded[: len(known)] = known
+        means = self._compiled(tf.constant(padded)).numpy()
+        if inputs.shape[1]:
+            means[len(known) :] = np.nan
+        return means
+
+    def _means(self, inputs: tf.Tensor) -> tf.Tensor:
+        sampler, shapes = self._sampler, self._sampler.shapes
+        cloud = tf.nest.map_structure(tf.convert_to_tensor, self._cloud)
+        cloud = cloud._replace(memory=sampler.model._unshare(cloud.memory, sampler.size))
+        weights, (seed, steps, _) = tf.exp(cloud.log_weights), tf.unstack(self._clock)
+        key = _random.split(tf.bitcast(seed, tf.uint64), _FAR + steps)
+
+        def body(k: tf.Tensor, cloud: Cloud, means: tf.Tensor) -> Any:
+            row = tf.gather(inputs, k) if shapes.input_dim else None
+            cloud, law = sampler.predict(cloud, row, _random.split(key, 2 * k))
+            shape = [sampler.size, *shapes.observation]
+            each = _mean_or_draw(law, shape, weights.dtype, _random.split(key, 2 * k + 1))
+            mean = weighted_mean(weights, tf.reshape(each, [sampler.size, -1]))
+            return k + 1, cloud, put_row(means, k, mean)
+
+        means = tf.zeros([self.horizon, math.prod(shapes.observation)], weights.dtype)
+        means = tf.while_loop(lambda k, *_: k < self.horizon, body, (0, cloud, means))[2]
+        return tf.reshape(tf.cast(means, tf.float64), [self.horizon, *shapes.observation])
+
+
+def _mean_or_draw(law: Law, shape: list[int], dtype: tf.DType, key: tf.Tensor) -> tf.Tensor:
+    try:
+        return tf.broadcast_to(tf.cast(unwrap(law).mean(), dtype), shape)
+    except NotImplementedError:
+        return _laws.draw(law, shape, dtype, key)
