@@ -27,7 +27,7 @@ class Dynamics(Component):
     _graph_loop = False
 
     _stands_still = False  # Its check has found a scale of zero in the transition.
-    _shared_draws: tuple[Any, Any] = None, None  # `Simulated.shared`, of the state's two laws.
+    _shared_draws: tuple[Any, ...] = None, None  # `Simulated.shared`, of the state's two laws.
 
     def initial(self) -> Law:
         """The law of the state behind the first observation, of shape `[state_dim]` or scalar."""

@@ -1,0 +1,1 @@
+"""Fitting from the values of a noisy likelihood alone, which needs only draws of the transition."""
