@@ -49,6 +49,22 @@ def test_tails_are_scipys_inside_and_outside_the_support(law, exact):
         np.testing.assert_allclose(found, truth, rtol=1e-3, atol=2e-7)
 
 
+@pytest.mark.parametrize(
+    ("law", "exact", "y"),
+    [
+        (lambda: tfd.Poisson(3.0), stats.poisson(3), [15, 90]),
+        (lambda: tfd.Poisson(1e5), stats.poisson(1e5), [102_000]),
+        (lambda: tfd.Binomial(50.0, probs=0.1), stats.binom(50, 0.1), [30, 50]),
+        (lambda: tfd.NegativeBinomial(3.0, probs=0.4), stats.nbinom(3, 0.6), [40, 200]),
+        (lambda: tfd.Poisson(log_rate=100.0), stats.poisson(1e40), [5]),
+    ],
+)
+def test_a_count_far_from_its_mean_keeps_its_small_tail(law, exact, y):
+    _, at, above = tails_at(law(), y)
+    np.testing.assert_allclose(at, exact.pmf(y), rtol=1e-4)
+    np.testing.assert_allclose(above, exact.sf(y), rtol=0.03)  # The sum is a bound, 1/z² too high.
+
+
 def test_a_transformation_with_a_pole_is_not_taken_for_monotone():
     below = tails_at(tfb.Reciprocal()(tfd.Gamma(2.0, 1.0)), LINE, SIZE)[0]
     np.testing.assert_allclose(below, stats.invgamma(2).cdf(LINE), atol=4.5 * 0.5 / SIZE**0.5)

@@ -104,8 +104,7 @@ def _formula(law: Law, y: tf.Tensor) -> list[tf.Tensor]:
     if type(law) is tfd.StudentT:
         return _symmetric(y - law.loc, _wide(law.cdf(law.loc - tf.abs(y - law.loc))))
     if type(law) in _COUNTS:
-        below, at = _wide(law.cdf(y)), _wide(law.prob(y))
-        return [tf.maximum(below - at, 0), at, tf.maximum(1 - below, 0)]
+        return _count(law, y)
     if type(law) in _truncated.TRUNCATED:
         pair = _truncated.tails(law, y)
     elif type(law) is tfd.InverseGaussian:
@@ -118,6 +117,20 @@ def _formula(law: Law, y: tf.Tensor) -> list[tf.Tensor]:
     rounding = np.finfo(pair[0].dtype.as_numpy_dtype).eps / 4
     below, above = (_wide(tf.where(tail <= 0, rounding, tail)) for tail in pair)
     return [below, tf.zeros_like(below), above]
+
+
+def _count(law: Law, y: tf.Tensor) -> list[tf.Tensor]:
+    """Where 1 − cdf is mostly rounding, the masses fall nearly geometrically, and are summed so."""
+    names = {"total_count", "logits", "probs", "rate", "log_rate"}
+    given = {k: v for k, v in law.parameters.items() if k in names and v is not None}
+    wide = law.copy(
+        **{k: _wide(tf.convert_to_tensor(v, dtype_hint=y.dtype)) for k, v in given.items()}
+    )
+    log_at, log_next = (_density.log_terms(wide, _wide(y) + i, gaps=False) for i in (0, 1))
+    upto, at, ratio = _wide(law.cdf(y)), tf.exp(log_at), tf.exp(log_next - log_at)
+    above = tf.where((upto > 1 - 1e-4) & (ratio < 1), at * ratio / (1 - ratio), 1 - upto)
+    found = [tf.maximum(upto - at, 0), at, tf.maximum(above, 0)]
+    return _within(found, tf.math.is_inf(law.mean()), tf.constant(False))
 
 
 def _inverse_gaussian(law: Law, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

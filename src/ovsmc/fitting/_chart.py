@@ -38,7 +38,7 @@ class Chart:
         self._theta, self._level = theta, float(np.median(values(np.tile(theta, (5, 1)))))
         self._knee, self._signed = np.zeros(len(theta)), np.zeros(len(theta))
         self.idle = np.zeros(len(theta), bool)
-        for k in np.flatnonzero(np.isfinite(lengths(theta))):
+        for k in np.flatnonzero(np.isfinite(lengths(theta))).tolist():
             self._look(k)
         self.edged = self._signed != 0
         self.start, self.has_moved = self.point(self._theta), self._theta is not theta

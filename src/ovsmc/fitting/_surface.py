@@ -35,7 +35,7 @@ class _Quadratic(NamedTuple):
     slope: np.ndarray
     bend: np.ndarray
     slope_variance: np.ndarray
-    count: int  # Of the points that it rests on.
+    points: int  # How many it rests on.
 
 
 class Surface:
@@ -96,7 +96,7 @@ class Surface:
             change = self._reshape(bend)
             if visit:
                 visit(self)
-            if fit.count >= enough and self.gain < 0.02 + self.shortfall and change < 2:
+            if fit.points >= enough and self.gain < 0.02 + self.shortfall and change < 2:
                 return True
         return False
 
