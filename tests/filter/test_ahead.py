@@ -14,6 +14,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 import ovsmc
 from ovsmc._core._errors import UsageError
 from ovsmc._core._series import as_series
+from ovsmc._modelling._probe import probe
 from ovsmc.filter._ahead.approximation import require_no_more
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.screening import is_far_from_normal
@@ -185,7 +186,9 @@ def test_looking_ahead_refuses_with_the_reason(name, reason):
 @pytest.mark.parametrize("name", ["square", "kitagawa", "laplace", "served"])
 def test_screening_tells_which_models_are_not_worth_tracing(name):
     model, y = counts(20)[:2] if name == "served" else unserved(name)
-    assert is_far_from_normal(model, as_series(y, None, np.float32), 1) == (name != "served")
+    assert is_far_from_normal(model, as_series(y, None, np.float32), probe(model, np.zeros(0))) == (
+        name != "served"
+    )
 
 
 @pytest.mark.slow

@@ -27,11 +27,6 @@ def standardized_errors(y, a, Su, Sv, scale):
     return np.array(errors)
 
 
-# An eighth of 8192 particles count at the least, and there are two runs. A probability then errs
-# by 0.5 / sqrt(2048), and a score by 2.5 times that.
-TOLERANCE = 4.5 * 2.5 * 0.5 / np.sqrt(2048)
-
-
 @pytest.mark.parametrize(
     ("a", "Su", "Sv"),
     [
@@ -46,8 +41,7 @@ def test_they_are_kalmans_standardized_errors_far_into_the_tails(a, Su, Sv):
     y[90:95] = np.nan
     exact = standardized_errors(y, a, Su, Sv, Su / np.sqrt(1 - a * a))
     assert np.nanmax(exact) > 4.5 < -np.nanmin(exact)
-    found = ovsmc.residuals(model, y, seed=0).values[:, 0]
-    np.testing.assert_allclose(found, exact, atol=TOLERANCE)
+    np.testing.assert_allclose(ovsmc.residuals(model, y, seed=0).values[:, 0], exact, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -59,8 +53,8 @@ def test_each_coordinate_has_its_own_score_and_name_with_gaps_in_others():
     result = ovsmc.residuals(model, table, seed=0)
     for t in range(1, 12):
         *_, mean, std = condition(law, np.where(np.arange(12)[:, None] < t, y, np.nan))
-        np.testing.assert_allclose(result.values[t], (y[t] - mean[t]) / std[t], atol=TOLERANCE)
-        np.testing.assert_allclose((result.predicted[t] - mean[t]) / std[t], 0, atol=TOLERANCE)
+        np.testing.assert_allclose(result.values[t], (y[t] - mean[t]) / std[t], atol=1e-5)
+        np.testing.assert_allclose((result.predicted[t] - mean[t]) / std[t], 0, atol=1e-5)
     assert result.to_frame()["residual[b]"].index.equals(table.index)
 
 
@@ -68,8 +62,8 @@ def test_each_coordinate_has_its_own_score_and_name_with_gaps_in_others():
 def test_a_diffuse_start_gives_the_right_scores_or_a_warning():
     y = 50 + np.random.default_rng(0).normal(size=40).cumsum()
     found = ovsmc.residuals(LocalLevel(1, 1, initial_scale=1e6), y, seed=0).values[:, 0]
-    np.testing.assert_allclose(found, standardized_errors(y, 1, 1, 1, 1e6), atol=TOLERANCE)
-    with pytest.warns(RuntimeWarning, match="differ widely between two runs"):
+    np.testing.assert_allclose(found, standardized_errors(y, 1, 1, 1, 1e6), atol=1e-9)
+    with pytest.warns(RuntimeWarning, match="cannot be trusted from position 0 on"):
         ovsmc.residuals(LocalLevel(1, 1, initial_scale=1e6), y, ovsmc.proposals.Bootstrap(), seed=0)
 
 

@@ -163,16 +163,17 @@ def test_a_fit_keeps_its_estimate_and_leaves_the_model_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
-def test_the_history_of_an_autoregression_follows_an_outlier_and_a_sharp_observation():
-    y = np.random.default_rng(0).normal(size=(12, 2))
-    y[5, 0], y[8, 1] = 9, np.nan
-    options = {"A": 0.5, "Su": [1, 1], "Sv": [0.01, 1]}
-    history = fit_at(AR1(mu=3, **options), 3 + y).history
-    exact = ovsmc.kalman_filter(LinearGaussian(B=1, **options), y)
-    error = exact.std * np.sqrt(2 / (2000 * history.ess[:, None]))
-    assert history.ess.min() > 0.2
-    assert np.all(np.abs(history.mean - 3 - exact.mean) < 4.5 * error)
+def test_a_fits_filter_goes_on_over_held_out_rows_as_kalmans_does():
+    model = nile_model()
+    fit, exact = fit_at(model, NILE[:80]), ovsmc.kalman_filter(model, NILE)
+    running = fit.filter(num_particles=20_000, seed=0)
+    model.set_params(Su=1.0)
+    history = running.run(NILE[80:])
+    assert history.index.equals(NILE.index[80:])
+    # A fifth of the particles count at the least.
+    assert np.abs((history.mean - exact.mean[80:]) / exact.std[80:]).max() < 4.5 / 4000**0.5
+    held_out = exact.log_likelihood - ovsmc.kalman_filter(nile_model(), NILE[:80]).log_likelihood
+    assert history.log_likelihood == pytest.approx(held_out, abs=4.5 * (20 / 4000) ** 0.5)
 
 
 def test_a_fit_is_pickled_even_if_its_model_cannot_be():

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 
 class Posterior(NamedTuple):
@@ -42,3 +43,26 @@ def posterior(grid, initial, transition, log_emission):
         later /= later.max()
         weights[t - 1] *= later
     return Posterior(float(total), grid, weights / weights.sum(axis=1, keepdims=True))
+
+
+def filtered(grid, log_initial, log_transition, emission, y):
+    """The filter in logarithms, which keeps its far tails. `emission` is a SciPy law on the grid.
+
+    Returns each step's mean, standard deviation and log-predictive, and the lowest and highest
+    normal score of its observation, which differ for a count.
+    """
+    law, rows = log_initial, []
+    for value in y:
+        law = law - special.logsumexp(law)
+        level, scores = 0.0, [np.nan, np.nan]
+        if not np.isnan(value):
+            counts = hasattr(emission.dist, "pmf")
+            for i, edge in enumerate([value - counts, value]):
+                below, above = (np.exp(law) @ f(edge) for f in (emission.cdf, emission.sf))
+                scores[i] = special.ndtri(below) if below < above else -special.ndtri(above)
+            law = law + (emission.logpmf if counts else emission.logpdf)(value)
+            law = law - (level := special.logsumexp(law))
+        mean = np.exp(law) @ grid
+        rows.append([mean, np.sqrt(np.exp(law) @ (grid - mean) ** 2), level, *scores])
+        law = special.logsumexp(law[:, None] + log_transition, axis=0)
+    return np.transpose(rows)

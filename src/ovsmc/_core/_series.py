@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -24,6 +25,7 @@ from ovsmc._core._labels import (
 PAIR_ADVICE = " If they come from simulate, it returns a pair: states, y = model.simulate(...)."
 _PANDAS = pd.Series | pd.DataFrame
 _NEW = Labels()
+_TIME_PARTS = "year", "quarter", "month", "week", "date", "day", "hour", "minute", "time"
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,16 @@ class Series:
     index: pd.Index | None
     columns: pd.Index | None = None  # The names of the columns of `values`, if they came with any.
     labels: Labels = _NEW  # What the next call on the same stream must know.
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Whether each row has a value that is not missing."""
+        return ~np.isnan(self.values).reshape(len(self.values), -1).all(axis=1)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        """The index, or else the positions."""
+        return pd.RangeIndex(len(self.values), name="step") if self.index is None else self.index
 
     def describe(self, position: int) -> str:
         """Name an observation in a message."""
@@ -55,6 +67,8 @@ def as_series(y: Any, inputs: Any, dtype: Any, known: Labels = _NEW) -> Series:
     elif isinstance(y, pd.Series) and y.name is not None:
         columns = pd.Index([y.name])
     rows, input_names = _as_inputs(inputs, len(values), dtype, known.inputs, index)
+    if isinstance(index, pd.MultiIndex):
+        _warn_of_panel(index)
     date = None if index is None else check_order(index, "observations", known.last_date)
     return Series(values, rows, index, columns, Labels(names, input_names, date))
 
@@ -105,6 +119,24 @@ def _as_inputs(
             )
     order, names = match_columns(columns, known, "inputs")
     return rows[:, order], names
+
+
+def _warn_of_panel(index: pd.MultiIndex) -> None:
+    """Two levels that both vary are units and dates, unless their names say they make one time."""
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    varying = [level for level in levels if level.nunique() > 1]
+    timed = [
+        str(level.name).lower() in _TIME_PARTS or level.dtype.kind in "Mm" for level in varying
+    ]
+    if len(varying) == 1:
+        check_order(varying[0], "observations")
+    elif not all(timed) or not index.is_unique:
+        warn(
+            "The observations' index has several levels, as a long table of units and dates has, "
+            "but its rows are taken as one series. To keep the units apart, give fit "
+            "records={unit: rows.droplevel(0) for unit, rows in y.groupby(level=0)}, with the "
+            "units' level. If it is one series, pass y.reset_index(drop=True)."
+        )
 
 
 def _as_one_row(value: Any, name: str) -> Any:

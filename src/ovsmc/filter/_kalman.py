@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ovsmc._core._errors import UsageError
 from ovsmc._core._series import as_series
@@ -50,8 +49,7 @@ def kalman_filter(model: LinearGaussian, y: Any) -> KalmanResult:
             log_likelihood += term
         means[t], covariances[t] = mean, (covariance + covariance.T) / 2
         mean, covariance = A @ mean, A @ covariances[t] @ A.T + Q
-    index = pd.RangeIndex(steps, name="step") if series.index is None else series.index
-    return KalmanResult(float(log_likelihood), means, covariances, index)
+    return KalmanResult(float(log_likelihood), means, covariances, series.row_labels)
 
 
 def _update(

@@ -59,6 +59,7 @@ def likelihood_for(
         with vector.locked():
             return ByLookingAhead(particles, size or _AHEAD_PARTICLES, insist=method != "auto")
 
+    method = "particles" if method == "simulation" else method
     likelihood, reason = choose(model, method, ahead, lambda _: particles)
     likelihood.reason = reason
     return likelihood

@@ -8,10 +8,10 @@ fraction of steps × particles.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import tensorflow as tf
 
 from ovsmc._core import _random
@@ -20,24 +20,28 @@ from ovsmc._core._memory import check_memory
 from ovsmc._core._series import Series, as_series
 from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import Shapes
-from ovsmc.filter._ahead import guide
+from ovsmc._modelling._probe import probe
+from ovsmc.filter._ahead.choice import check_method, choose
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
-from ovsmc.filter._ahead.glance import looks_hopeless
+from ovsmc.filter._ahead.screening import is_far_from_normal
 from ovsmc.filter._ahead.smoother import Smoother
 from ovsmc.filter._backward import backward_draw, require_markov
 from ovsmc.filter._health import CollapseWatch, RoundingWatch
+from ovsmc.filter._imputation import Imputer
+from ovsmc.filter._loop import Loop
 from ovsmc.filter._particle_filter import filter_loop
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach, check_kinds, check_size, examine
 from ovsmc.filter._step import Cloud, Sampler
 from ovsmc.filter._stream import unexplained
+from ovsmc.filter._traced import TracedModel
 from ovsmc.proposals import Bootstrap, Proposal
 from ovsmc.results._smoothed import Smoothed
 
 _METROPOLIS_STEPS = 3
 _STRETCH = 256  # Steps between kept clouds.
 _KEPT_PATHS, _KEPT_VALUES = 1000, 2**26  # For quantiles, unless more are asked for.
+_ANCESTRIES = " A simulated model is smoothed along ancestries, which merge towards the start."
 
 
 def smooth(
@@ -68,23 +72,50 @@ def smooth(
         FilterError: If no particle can explain an observation.
     """
     check_kinds(model, proposal)
+    series = as_series(y, inputs, model.dtype.as_numpy_dtype)
     require_markov(model, "smooth", "Use particle_filter.")
-    guide.check_method(method)
+    simulated = probe(model, series.inputs[0], traced=False).simulated
+    shapes = examine(model, series, 1, needs="draws" if simulated else "densities", noise_free=True)
+    return smooth_record(
+        TracedModel(model, shapes),
+        series,
+        proposal,
+        num_particles=num_particles,
+        num_paths=num_paths,
+        method=method,
+        seed=seed,
+    )
+
+
+def smooth_record(
+    traced: TracedModel,
+    series: Series,
+    proposal: Proposal | None = None,
+    *,
+    num_particles: int = 1000,
+    num_paths: int | None = None,
+    method: str = "auto",
+    seed: int | None = None,
+) -> Smoothed:
+    """`smooth`, for a model and observations that are checked already."""
+    model, shapes = traced.model, traced.shapes
+    check_kinds(model, proposal)
+    check_method(method)
     if proposal is not None and method == "look-ahead":
         raise UsageError("Looking ahead takes no proposal. Leave out one of the two arguments.")
     size, seed = check_count("num_particles", num_particles), _random.resolve_seed(seed)
     asked = 0 if num_paths is None else check_count("num_paths", num_paths, least=0)
-    series = as_series(y, inputs, model.dtype.as_numpy_dtype)
-    shapes = examine(model, series, size, needs="densities", noise_free=True)
     steps, dim, count = len(series.values), shapes.state_dim, max(size, asked)
     needed = asked * steps * dim * model.dtype.size
     check_memory(f"{asked:,} paths of {steps:,} steps", needed, "Lower num_paths.")
     check_size(count, dim)
+    check_size(size, series.values[0].size)
 
     kept = max(asked, min(size, _KEPT_PATHS, _KEPT_VALUES // (steps * dim)))
     draws = np.empty((kept, steps, dim), model.dtype.as_numpy_dtype)
     mean, std, variety = np.empty((steps, dim)), np.empty((steps, dim)), np.empty(steps)
-    for smoother in _smoothers(model, series, shapes, (size, count), seed, method, proposal):
+    smoothers = _smoothers(traced, series, proposal, (size, count), seed, method)
+    for smoother, reason in smoothers:  # noqa: B007 (the last one counts)
         for start, states, distinct in smoother.stretches():
             part = slice(start, start + len(states))
             mean[part], std[part], variety[part] = states.mean(axis=1), states.std(axis=1), distinct
@@ -94,63 +125,49 @@ def smooth(
     if isinstance(smoother, _ParticleSmoother):
         smoother.warn_of_collapse()
     if collapse:
-        warn(collapse, RuntimeWarning)
+        warn(collapse + _ANCESTRIES * shapes.simulated, RuntimeWarning)
     mean, std = smoother.exact or (mean, std)
-    RoundingWatch(model, shapes).see(series, 0, mean)
+    traced.once(RoundingWatch, lambda: RoundingWatch(model, shapes)).see(series, 0, mean)
     return Smoothed(
         mean,
         std,
-        pd.RangeIndex(steps, name="step") if series.index is None else series.index,
+        series.row_labels,
         method="look-ahead" if isinstance(smoother, Smoother) else "particles",
         paths=draws if num_paths is None else draws[:asked],
         _draws=draws,
+        method_reason=reason,
+        _impute=Imputer(model, series, seed),
     )
 
 
-def final_cloud(
-    model: StateSpaceModel,
-    series: Series,
-    shapes: Shapes,
-    size: int,
-    seed: int,
-    method: str = "auto",
-) -> Cloud:
-    """The filter after the last observation."""
-    return next(_smoothers(model, series, shapes, (size, size), seed, method)).last_cloud(size)
-
-
 def _smoothers(
-    model: StateSpaceModel,
+    traced: TracedModel,
     series: Series,
-    shapes: Shapes,
+    proposal: Proposal | None,
     sizes: tuple[int, int],
     seed: int,
     method: str,
-    proposal: Proposal | None = None,
-) -> Iterator[Smoother | _ParticleSmoother]:
-    """The forward pass, and perhaps another to try if its paths collapse.
+) -> Iterator[tuple[Smoother | _ParticleSmoother, str]]:
+    """The forward pass with the reason for it, and perhaps another to try if its paths collapse.
 
     `sizes` counts the particles and the paths.
     """
 
-    def ahead() -> Smoother | None:
-        try:
-            return Smoother(model, series, shapes, sizes[1], seed)
-        except CannotLookAhead as reason:
-            if method == "look-ahead":
-                raise guide.refusal(model, reason) from None
-            return None
+    def ahead() -> Any:
+        return Smoother(traced.laplace(series), series, sizes[1], seed)
 
-    allowed = method != "particles" and proposal is None
-    later = allowed and method == "auto" and looks_hopeless(model, series, shapes.state_dim)
-    if allowed and not later and (smoother := ahead()):
-        yield smoother
-        return
-    sampler = Sampler(model, proposal or Bootstrap(), shapes, sizes[0], systematic)
-    attach(sampler, seed)
-    yield _ParticleSmoother(sampler, series, sizes[1], seed)
-    if later and (smoother := ahead()):
-        yield smoother
+    def particles(_: object = None) -> Any:
+        return _ParticleSmoother(traced, series, proposal, sizes, seed)
+
+    untried = method == "auto" and proposal is None and traced.terms is None
+    if proposal is not None:
+        yield particles(), "it has a proposal"
+    elif untried and is_far_from_normal(traced.model, series, traced.shapes):
+        yield particles(), "a density has two peaks or straight flanks"
+        with suppress(CannotLookAhead):
+            yield ahead(), "the particles' paths collapsed"
+    else:
+        yield choose(traced.model, method, ahead, particles)
 
 
 def _collapse(variety: np.ndarray, size: int, series: Series) -> str | None:
@@ -171,10 +188,28 @@ class _ParticleSmoother:
 
     exact = None
 
-    def __init__(self, sampler: Sampler, series: Series, paths: int, seed: int) -> None:
-        self._sampler, self._series, self._paths, self._seed = sampler, series, paths, seed
-        self._loop = filter_loop(sampler, seed, purpose="smooth", clouds=True)[0]
-        widest = max(self._loop.width, paths * (1 + sampler.shapes.state_dim))
+    def __init__(
+        self,
+        traced: TracedModel,
+        series: Series,
+        proposal: Proposal | None,
+        sizes: tuple[int, int],
+        seed: int,
+    ) -> None:
+        def passes() -> tuple[Sampler, Loop, Compiled]:
+            sampler = Sampler(
+                traced.model, proposal or Bootstrap(), traced.shapes, size, systematic
+            )
+            attach(sampler, seed)
+            forward = filter_loop(sampler, seed, purpose="smooth", clouds=True)[0]
+            return sampler, forward, Compiled(lambda *arguments: _backward(sampler, *arguments))
+
+        size, paths = sizes
+        found = passes() if proposal else traced.once(("smooth", sizes), passes)
+        self._sampler, self._loop, self._backward = found
+        self._series, self._paths, self._seed = series, paths, seed
+        self._loop.rewind(seed)
+        widest = max(self._loop.width, paths * (1 + traced.shapes.state_dim))
         self._stretch = int(np.clip(2**24 // widest, 1, _STRETCH))
         self._kept = {}
         self._health: list[Any] = []
@@ -193,18 +228,13 @@ class _ParticleSmoother:
         for stretch in self._health:
             watch.see(self._series, *stretch)
 
-    def last_cloud(self, size: int) -> Cloud:
-        self.warn_of_collapse()
-        return self._last
-
     def stretches(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """As `Smoother.stretches`, from the last to the first."""
-        sampler, dtype = self._sampler, self._sampler.model.dtype.as_numpy_dtype
+        dtype = self._sampler.model.dtype.as_numpy_dtype
         key = _random.make_key(self._seed, "paths")
         chosen = systematic(tf.exp(self._last.log_weights), self._paths, _random.split(key, -1))
         # In any order, so that the first few paths are a fair sample.
         chosen = tf.gather(chosen, np.random.default_rng(self._seed).permutation(self._paths))
-        backward = Compiled(lambda *arguments: _backward(sampler, *arguments))
         for start, snapshot in reversed(self._kept.items()):
             self._loop.restore(snapshot)
             x, log_weights = (part.numpy() for part in self._loop.state[:2])
@@ -218,7 +248,7 @@ class _ParticleSmoother:
             ]
             room = [(0, self._stretch - count)]
             tables = [np.pad(table, room + [(0, 0)] * (table.ndim - 1)) for table in tables]
-            chosen, taken = backward(chosen, *tables, count, _random.split(key, start))
+            chosen, taken = self._backward(chosen, *tables, count, _random.split(key, start))
             taken = taken.numpy()[:count]
             variety = [self._paths**2 / np.sum(np.bincount(row) ** 2) for row in taken]
             yield (
@@ -256,7 +286,7 @@ def _backward(
         x = tf.gather(tf.gather(particles, t), chosen)
         parents = tf.gather(tf.gather(ancestors, t - 1), chosen)
         row = tf.gather(inputs, t - 1) if sampler.shapes.input_dim else None
-        for i in range(_METROPOLIS_STEPS):
+        for i in range(0 if sampler.shapes.simulated else _METROPOLIS_STEPS):
             draw_key = _random.split(key, t * _METROPOLIS_STEPS + i)
             parents = backward_draw(sampler.model, previous, x, parents, row, draw_key)
         return t - 1, parents, put_row(taken, t - 1, chosen)

@@ -1,117 +1,166 @@
-"""A fitted model with its records: what a `Fit` forecasts, smooths and checks."""
+"""A fitted model with its records: what a `Fit` filters, forecasts, smooths and checks."""
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ovsmc._core._errors import UsageError, check_count, warn
 from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import probe
+from ovsmc._modelling._probe import Shapes
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
+from ovsmc.filter._ahead.smoother import Smoother
+from ovsmc.filter._filtering import Filtered, doubt_message, filter_states
 from ovsmc.filter._forecast import Forecaster
-from ovsmc.filter._guided import guided
-from ovsmc.filter._loop import Loop
-from ovsmc.filter._particle_filter import filter_loop
-from ovsmc.filter._recorder import Recorder
-from ovsmc.filter._resampling import systematic
+from ovsmc.filter._kept import KeptModel
+from ovsmc.filter._particle_filter import ParticleFilter, continued
 from ovsmc.filter._residuals import residuals_of
 from ovsmc.filter._setup import check_size
-from ovsmc.filter._smoothing import final_cloud, smooth
-from ovsmc.filter._step import Cloud, Sampler
-from ovsmc.fitting._kept import KeptModel
+from ovsmc.filter._smoothing import smooth_record
+from ovsmc.filter._step import Cloud
+from ovsmc.filter._traced import TracedModel
+from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._records import Records
-from ovsmc.proposals import Bootstrap, Proposal
+from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
+from ovsmc.results._recent import Recent
 from ovsmc.results._residuals import Residuals
 from ovsmc.results._smoothed import Smoothed
 
-_HISTORY_PARTICLES = 2000
+_WORK, _FEWEST, _MOST = 2**23, 4096, 16384  # Particles × steps of a history, and limits on them.
 
 
 class Estimate:
     """It holds copies, so that nothing done to the model or the data later reaches it."""
 
-    def __init__(self, model: StateSpaceModel, records: Records, method: str, seed: int) -> None:
-        self._model, self._method, self._seed = KeptModel(model), method, seed
-        self._parts = [
+    def __init__(self, problem: Problem, shapes: Shapes, outcome: Outcome) -> None:
+        self.shapes, self._seed = shapes, problem.seed
+        self._model = KeptModel(problem.model, outcome.proposal)
+        self._terms, self._looked_ahead = outcome.terms, outcome.terms is not None
+        self._traced: TracedModel | None = None
+        parts = [
             replace(part, values=part.values.copy(), inputs=part.inputs.copy())
-            for part in records.parts
+            for part in problem.records.parts
         ]
+        self.records = Records(parts, problem.records.keys)
+
+    @contextmanager
+    def lent(self) -> Iterator[StateSpaceModel]:
+        """The model at the estimate. Whatever is written to its variables is undone afterwards."""
+        with self._model.lent() as model:
+            yield model
 
     def history(self) -> History:
         """A filter of the records, end to end."""
-        records = Records(self._parts)
-        with self._model.lent() as model, warnings.catch_warnings(record=True) as caught:
-            _, recorder, rows = _filtered(model, records, _HISTORY_PARTICLES, self._seed)
-        for each in caught:
-            scope = "This concerns the filtered states alone, not the fit or its log-likelihood"
-            warn(f"{scope}. {each.message}", each.category)
-        index = self._parts[0].index if len(self._parts) == 1 else None
-        labels = range(records.steps) if index is None else index
-        return recorder.history(rows, labels)
+        size = int(np.clip(_WORK // self.records.steps, _FEWEST, _MOST))
+        with self._in_use() as traced:
+            params = traced.model.params()
+            found = [
+                self._filtered(traced, number, size, self._seed + number).rows
+                for number in range(len(self.records.parts))
+            ]
+        steps, names = self.records.steps, ("mean", "std", "ess", "log_predictive")
+        rows: Any = {name: np.concatenate([part[name] for part in found]) for name in names}
+        return History(
+            {name: np.broadcast_to(v, (steps, *np.shape(v))) for name, v in params.items()},
+            **rows,
+            log_likelihood=float(rows["log_predictive"].sum()),
+            guarded_updates=0,
+            skipped_updates=0,
+            skipped_observations=0,
+            _labels=self.records.index,
+            _learned=(),
+        )
 
     def forecast(
-        self, record: int | None, horizon: int, samples: int, size: int, inputs: Any, seed: int
+        self, record: Any, horizon: int, samples: int, size: int, inputs: Any, seed: int, index: Any
     ) -> Forecast:
-        series, size = self._record(record), check_count("num_particles", size, 2)
-        steps = len(series.values)
-        with self._model.lent() as model:
-            shapes, forecaster = probe(model, series.inputs[0]), Forecaster(model)
-            check_size(size, shapes.state_dim)
-            forecaster.recent.add(series, steps)
+        number, size = self.records.number_of(record), check_count("num_particles", size, 2)
+        series = self.records.parts[number]
+        check_size(size, self.shapes.state_dim)
+        with self._in_use() as traced:
+            forecaster = traced.once(Forecaster, lambda: Forecaster(traced.model))
+            forecaster.recent = _recent(series)
 
             def cloud() -> Cloud:
-                if self._method == "look-ahead":
-                    return final_cloud(model, series, shapes, size, seed)
-                return _filtered(model, Records([series]), size, seed)[0].state
+                return self._last_cloud(traced, number, size, seed)
 
-            return forecaster(shapes, cloud, horizon, samples, inputs, seed, steps, series.labels)
+            record = len(series.values), series.labels
+            return forecaster(
+                self.shapes, cloud, horizon, samples, inputs, seed, *record, index=index
+            )
 
-    def smooth(self, record: int | None, proposal: Proposal | None, options: Any) -> Smoothed:
-        series = self._record(record)
-        if "inputs" in options:
+    def filter(self, record: Any, proposal: Proposal | None, options: Any) -> ParticleFilter:
+        series = self.records.parts[number := self.records.number_of(record)]
+        size = check_count("num_particles", options.get("num_particles", 1000))
+        check_size(size, self.shapes.state_dim)
+        with self._in_use() as traced:
+            return continued(
+                traced.model,
+                proposal or self._model.proposal,
+                self.shapes,
+                self._last_cloud(traced, number, max(size, _FEWEST), options["seed"]),
+                steps=len(series.values),
+                labels=series.labels,
+                recent=_recent(series),
+                **options,
+            )
+
+    def smooth(self, record: Any, proposal: Proposal | None, options: Any) -> Smoothed:
+        series = self.records.parts[self.records.number_of(record)]
+        if options.pop("inputs", None) is not None:
             raise UsageError("A fit smooths the record that it was given, with its inputs.")
-        y, inputs = series.values, series.inputs if series.inputs.size else None
-        with self._model.lent() as model:
-            result = smooth(model, y, proposal, inputs=inputs, **options)
-        index = pd.RangeIndex(len(y), name="step") if series.index is None else series.index
-        return replace(result, index=index)
+        with self._in_use() as traced:
+            if options.get("method") != "look-ahead":
+                proposal = proposal or self._model.proposal
+            return smooth_record(traced, series, proposal, **options)
 
     def residuals(
-        self, record: int | None, proposal: Proposal | None, size: int | None, seed: int | None
+        self, record: Any, proposal: Proposal | None, size: int | None, seed: int | None
     ) -> Residuals:
-        series = self._record(record)
-        with self._model.lent() as model:
-            return residuals_of(model, series, proposal, size, seed)
+        series = self.records.parts[self.records.number_of(record)]
+        with self._in_use() as traced:
+            return residuals_of(traced, series, proposal or self._model.proposal, size, seed)
 
-    def _record(self, number: int | None) -> Series:
-        count = len(self._parts)
-        if number is None and count == 1:
-            return self._parts[0]
-        if number is None or check_count("record", number, -count) >= count:
-            raise UsageError(
-                f"This fit has {count:,} record{'s' * (count > 1)}. Choose one with record=, "
-                f"from 0 to {count - 1}."
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_terms": None, "_traced": None}
+
+    @contextmanager
+    def _in_use(self) -> Iterator[TracedModel]:
+        with self.lent() as model:
+            if self._traced is None:
+                terms = self._terms and self._terms.of_copy(model, self.records.inputs)
+                self._traced = TracedModel(model, self.shapes, terms)
+            yield self._traced
+
+    def _filtered(self, traced: TracedModel, number: int, size: int, seed: int) -> Filtered:
+        series, where = self.records.parts[number], self.records.which(number)
+        found = filter_states(traced, series, self._model.proposal, size, seed)
+        if found.doubtful.any():
+            scope = " This concerns them alone, and not the fit or its log-likelihood."
+            warn(
+                doubt_message("filtered states", series, found.doubtful, where) + scope,
+                RuntimeWarning,
             )
-        return self._parts[int(number)]
+        return found
+
+    def _last_cloud(self, traced: TracedModel, number: int, size: int, seed: int) -> Cloud:
+        series = self.records.parts[number]
+        if self._looked_ahead:
+            with suppress(CannotLookAhead):
+                return Smoother(traced.laplace(series), series, size, seed).last_cloud(size)
+        cloud = self._filtered(traced, number, size, seed).cloud
+        assert cloud is not None
+        return cloud
 
 
-def _filtered(
-    model: StateSpaceModel, records: Records, size: int, seed: int
-) -> tuple[Loop, Recorder, np.ndarray]:
-    shapes = probe(model, records.inputs[0])
-    sampler = Sampler(model, Bootstrap(), shapes, size, systematic, 0.5)
-    loop, recorder = filter_loop(guided(sampler) or sampler, seed)
-    rows = loop.advance_all(records.values, records.inputs, records.ends)
-    if len(rows) < records.steps:
-        raise records.unexplained(len(rows))
-    ends = np.flatnonzero(records.ends)[:-1] + 1
-    for series, part in zip(records.parts, np.split(rows, ends), strict=True):
-        recorder.check(part, series)
-    return loop, recorder, rows
+def _recent(series: Series) -> Recent:
+    recent = Recent()
+    recent.add(series, len(series.values))
+    return recent

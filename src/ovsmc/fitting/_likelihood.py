@@ -6,12 +6,12 @@ from typing import Any
 
 from ovsmc._core import _random
 from ovsmc._core._errors import check_count
-from ovsmc._core._series import as_series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.choice import check_method
 from ovsmc.filter._likelihood import BOOTSTRAP_PARTICLES, likelihood_for
-from ovsmc.filter._setup import check_kinds, examine
+from ovsmc.filter._setup import check_kinds
+from ovsmc.fitting._records import as_records
 
 
 class Likelihood:
@@ -23,7 +23,8 @@ class Likelihood:
     Args:
         model: The state-space model. No call changes it.
         y: Observations, `[steps]` or `[steps, observation_dim]`. NaN is missing.
-        inputs: Covariates, `[steps]` or `[steps, input_dim]`.
+        records: Instead of `y`, a list or a mapping of records that share the parameters.
+        inputs: Covariates, `[steps]` or `[steps, input_dim]`; with `records`, one for each.
         num_particles: By default 256 that look ahead, or 1000 that do not.
         method: `"look-ahead"`, `"particles"`, or `"auto"` to look ahead where that helps. It is
             judged at the model's present values. A call at values that looking ahead cannot
@@ -37,8 +38,9 @@ class Likelihood:
     def __init__(
         self,
         model: StateSpaceModel,
-        y: Any,
+        y: Any = None,
         *,
+        records: Any = None,
         inputs: Any = None,
         num_particles: int | None = None,
         method: str = "auto",
@@ -46,12 +48,12 @@ class Likelihood:
         check_kinds(model)
         check_method(method)
         size = None if num_particles is None else check_count("num_particles", num_particles)
-        series = as_series(y, inputs, model.dtype.as_numpy_dtype)
-        shapes = examine(model, series, size or BOOTSTRAP_PARTICLES, needs="draws")
+        data = as_records(y, records, inputs, model.dtype.as_numpy_dtype)
+        shapes = data.examine(model, size or BOOTSTRAP_PARTICLES, needs="draws")
         self._vector = ParameterVector(model, fixed=True)
-        self._function = likelihood_for(model, shapes, [series], size, method, self._vector)
+        self._function = likelihood_for(model, shapes, data.parts, size, method, self._vector)
         self.method, self.method_reason = self._function.method, self._function.reason
-        self._name, self._steps = type(model).__name__, len(series.values)
+        self._name, self._steps = type(model).__name__, data.steps
 
     def __call__(self, /, *, seed: int | None = None, **params: Any) -> float:
         """The log-likelihood at `params`, and at the model's values for the other parameters.

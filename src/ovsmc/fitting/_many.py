@@ -22,10 +22,10 @@ from ovsmc._core._series import Series, as_inputs, as_series
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import probe
-from ovsmc.filter._setup import check_kinds
+from ovsmc.filter._setup import check_kinds, check_series
 from ovsmc.fitting._methods import Fitter, examine_for
 from ovsmc.fitting._problem import Problem
-from ovsmc.fitting._records import checked_records
+from ovsmc.fitting._records import Records, require_observations
 from ovsmc.fitting._workers import Workers
 
 # Each worker thread keeps its compiled fitter for the columns of one call, and of no other.
@@ -77,7 +77,7 @@ def fit_many(
     rows = as_inputs(inputs, len(table), model.dtype.as_numpy_dtype, index=table.index)
     # A faulty model fails once, here.
     blank = Series(np.full((len(rows), *probe(model, rows[0]).observation), np.nan), rows, None)
-    examine_for(method, model, blank, size)
+    examine_for(method, model, Records([blank]), size)
     for _, column in table.select_dtypes("number").items():
         model._check_start(column.to_numpy(float, na_value=np.nan)[:, None])
     # The values travel too, so that every worker starts alike even if make_model is random.
@@ -150,7 +150,8 @@ def _fit_column(token: str, payload: bytes, column: pd.Series, seed: int) -> dic
     for name, variable in fitter.model._variables().items():
         variable.assign(start[name])
     series = as_series(column, rows if rows.size else None, rows.dtype)
-    records = checked_records([series], fitter.shapes)
+    check_series(series, fitter.shapes)
+    require_observations(records := Records([series]))
     result = fitter(Problem(fitter.model, records, seed, progress_bar(False, None, "")))
     verdict = {name: getattr(result, name) for name in _VERDICT if name != "error"}
     return _estimates(result.params, result.standard_errors) | verdict

@@ -7,18 +7,20 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ovsmc._core._errors import UsageError
-from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._check import check_model, lacks_noise
+from ovsmc._modelling._component import is_built_in
+from ovsmc._modelling._emission import noiseless_emission
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.choice import ASKED, check_method, choose
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._backward import require_markov
-from ovsmc.filter._setup import Needs, examine
+from ovsmc.filter._setup import Needs
 from ovsmc.fitting._ahead.search import AheadSearch
 from ovsmc.fitting._particles.search import DEFAULT_PARTICLES, ParticleSearch
 from ovsmc.fitting._problem import Outcome, Problem
+from ovsmc.fitting._records import Records
 from ovsmc.fitting._result import Fit, make_fit
 from ovsmc.learners._scores import MAX_SCORE_VALUES
 
@@ -52,11 +54,11 @@ def plan(model: StateSpaceModel, method: str) -> tuple[str, str]:
     return method, ASKED
 
 
-def examine_for(method: str, model: StateSpaceModel, series: Series, size: int | None) -> Shapes:
+def examine_for(method: str, model: StateSpaceModel, records: Records, size: int | None) -> Shapes:
     """Every check of a model that this method of fitting needs."""
     name = plan(model, method)[0]
     _, needs, noise_free, limited = METHODS["look-ahead" if name == "auto" else name]
-    shapes = examine(model, series, size or DEFAULT_PARTICLES, needs=needs, noise_free=noise_free)
+    shapes = records.examine(model, size or DEFAULT_PARTICLES, needs=needs, noise_free=noise_free)
     require_markov(model, "fit", "Use OVSMC.")
     if not (count := ParameterVector(model).size):
         raise UsageError(f"{type(model).__name__} has no trainable parameter to fit.")
@@ -102,8 +104,13 @@ class Fitter:
                 self._require_density(problem.records.inputs[-1], obstacle)
             return run("particles")
 
+        row = problem.records.inputs[problem.records.present][-1]
+        if complaint := not is_built_in(self.model) and noiseless_emission(
+            self.model, self.shapes, row
+        ):
+            raise UsageError(complaint)
         name, reason = plan(self.model, self._method)
-        if name in ("auto", "look-ahead"):
+        if name in ("auto", "look-ahead", "particles"):
             return choose(self.model, name, lambda: run("look-ahead"), particles)
         return run(name), reason
 

@@ -11,10 +11,10 @@ import numpy as np
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._vector import ParameterVector
+from ovsmc.filter._ahead.terms import Terms
 from ovsmc.fitting._records import Records
 from ovsmc.learners._scan import scan
 from ovsmc.proposals import Proposal
-from ovsmc.results._history import History
 from ovsmc.results._summary import LONGEST_LISTED
 
 _SCAN_STEPS = 300
@@ -63,5 +63,5 @@ class Outcome:
     covariance: np.ndarray | None = None  # Without one there are no standard errors.
     weak: Sequence[str | None] = ()  # For each coordinate, why it has no standard error, if so.
     states: np.ndarray | None = None  # Typical ones, `[steps, dim]`, to check for rounding.
-    history: History | None = None  # Without one, a filter runs when it is asked for.
     proposal: Proposal | None = None  # For every filter at the estimate.
+    terms: Terms | None = None  # If it looked ahead, so that nothing is traced again.

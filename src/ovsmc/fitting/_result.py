@@ -19,6 +19,7 @@ from ovsmc._modelling._component import warn_of_broken_constraints
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._health import RoundingWatch
+from ovsmc.filter._particle_filter import ParticleFilter
 from ovsmc.fitting._estimate import Estimate
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._verdict import data_trouble
@@ -57,7 +58,6 @@ class Fit:
     log_likelihood_error: float
     converged: bool
     message: str
-    _history: History | None
     trace: pd.DataFrame
     _notes: dict[str, str]
     method: str
@@ -72,7 +72,7 @@ class Fit:
     @cached_property
     def history(self) -> History:
         """The filter at the estimate, with several records end to end."""
-        return self._estimate.history() if self._history is None else self._history
+        return self._estimate.history()
 
     @property
     def aic(self) -> float:
@@ -120,7 +120,8 @@ class Fit:
         num_samples: int = 1000,
         inputs: Any = None,
         num_particles: int = 4000,
-        record: int | None = None,
+        record: Any = None,
+        index: Any = None,
         seed: int | None = None,
     ) -> Forecast:
         """Draw futures from the end of the fitted record. The estimate is taken as exact.
@@ -130,14 +131,26 @@ class Fit:
             num_samples: The number of futures.
             inputs: Future covariates, `[horizon]` or `[horizon, input_dim]`.
             num_particles: Of the filter that finds the last state.
-            record: Which one to continue, if there were several.
+            record: Which one to continue, if there were several: its key, or its place in a list.
+            index: Labels for the forecast's rows, in place of the continued calendar.
             seed: Makes the draw repeatable.
         """
         seed = _random.resolve_seed(seed)
-        return self._estimate.forecast(record, horizon, num_samples, num_particles, inputs, seed)
+        sizes = num_samples, num_particles
+        return self._estimate.forecast(record, horizon, *sizes, inputs, seed, index)
+
+    def filter(
+        self, proposal: Proposal | None = None, *, record: Any = None, **options: Any
+    ) -> ParticleFilter:
+        """A `ParticleFilter` that goes on from the end of the record, on a copy of the model.
+
+        `options` are that class's, and `record` chooses one of several.
+        """
+        options["seed"] = _random.resolve_seed(options.get("seed"))
+        return self._estimate.filter(record, proposal, options)
 
     def smooth(
-        self, proposal: Proposal | None = None, *, record: int | None = None, **options: Any
+        self, proposal: Proposal | None = None, *, record: Any = None, **options: Any
     ) -> Smoothed:
         """`ovsmc.smooth` at the estimate, of the fitted record or one `record` of several."""
         return self._estimate.smooth(record, proposal, options)
@@ -147,7 +160,7 @@ class Fit:
         proposal: Proposal | None = None,
         *,
         num_particles: int | None = None,
-        record: int | None = None,
+        record: Any = None,
         seed: int | None = None,
     ) -> Residuals:
         """`ovsmc.residuals` at the estimate, of the fitted record or one `record` of several."""
@@ -201,7 +214,6 @@ def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, re
         outcome.log_likelihood_error,
         not complaints,
         "Not converged: " + " ".join(complaints) if complaints else "Converged.",
-        outcome.history,
         pd.DataFrame(problem.trace).rename_axis("iteration"),
         notes | fixed,
         method,
@@ -210,7 +222,7 @@ def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, re
         present,
         records.steps - present,
         bounds,
-        Estimate(model, records, method, problem.seed),
+        Estimate(problem, shapes, outcome),
         reason,
     )
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ class Smoothed:
         index: The observations' pandas index, or else their positions.
         method: `"look-ahead"` or `"particles"`, whichever ran.
         paths: Equally likely draws of the whole path, `[paths, steps, state_dim]`.
+        method_reason: Why that method ran.
     """
 
     mean: np.ndarray
@@ -33,6 +36,18 @@ class Smoothed:
     method: str = "particles"
     paths: np.ndarray | None = None
     _draws: np.ndarray | None = None  # Like `paths`, however few of those were asked for.
+    method_reason: str = ""
+    _impute: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @cached_property
+    def observations(self) -> np.ndarray:
+        """The data for each of `paths`, `[paths, steps, observation_dim]`.
+
+        Each missing value is drawn from its law given all the others.
+        """
+        if self._impute is None or self.paths is None:
+            raise UsageError("Only a result of smooth has observations.")
+        return self._impute(self.paths)
 
     def quantiles(self, q: Any) -> np.ndarray:
         """Each state's quantiles at the levels `q`, `[len(q), steps, state_dim]`."""

@@ -22,7 +22,6 @@ from ovsmc.filter._bootstrap import BootstrapFilter
 
 Shape = Literal["normal", "concave", "other"]
 
-_CHECK_PARTICLES = 2000
 _NEGLIGIBLE = 7.0  # A mode that is this many nats lower has no weight.
 _MODES = "the states have several modes, and it would see only one"
 
@@ -43,6 +42,11 @@ class Approximation:
         return sole_mode(self.density, self._local) if self.shape == "other" else self._local
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the states are normal as the model knows them, and not as logarithms."""
+        return self.shape == "normal" and not self.density.terms.coordinates.positive.any()
+
+    @property
     def states(self) -> np.ndarray:
         """The likeliest path, as the model knows it."""
         return self.density.terms.natural(self.mode.mean.state)
@@ -58,9 +62,8 @@ class Approximation:
     def confirm(self, value: float, error: float, records: Sequence[Series], seed: int) -> None:
         """Hold a log-likelihood against a bootstrap filter's, which reads the model's values."""
         if self.shape == "other":
-            terms = self.density.terms
-            bootstrap = BootstrapFilter(terms.model, terms.shapes, _CHECK_PARTICLES, "check")
-            require_no_more(bootstrap_runs(bootstrap, records, seed), value, error)
+            runs = bootstrap_runs(self.density.terms.bootstrap, records, seed)
+            require_no_more(runs, value, error)
 
 
 def first_mode(density: Density) -> Chain:
@@ -87,7 +90,7 @@ def shape_of(density: Density, chain: Chain, probes: int) -> Shape:
     way = scale * 10 ** (7 * rng.random((len(rows), 1)) ** 2) * rng.standard_normal(scale.shape)
     shift, pairs, states = (
         (here.jacobian @ way[..., None])[..., 0],
-        mean.pairs[rows],
+        density.pairs(mean)[rows],
         mean.state[rows],
     )
     before, draw = np.split(way, 2, axis=1)

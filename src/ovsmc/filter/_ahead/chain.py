@@ -36,10 +36,6 @@ class Point(NamedTuple):
     state: np.ndarray
     costate: np.ndarray  # The multiplier of state = F: the slope of its emission and all after.
 
-    @property
-    def pairs(self) -> np.ndarray:
-        return np.concatenate([earlier(self.state), self.draw], axis=1)
-
     def towards(self, other: Point, share: float | np.ndarray) -> Point:
         return Point(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
 

@@ -7,6 +7,8 @@ noise is ever inverted, and none is added.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +93,7 @@ def find_coordinates(
 def _range(law: Law, dim: int, model: StateSpaceModel) -> np.ndarray:
     """Whether each coordinate stays above zero, and below one. NaN for one without noise."""
     found = []
-    for part, width in _parts(law, dim):
+    for part, width in independent_parts(law, dim):
         if (gaussian := _as_gaussian(part)) is not None:
             still = np.asarray(_diagonal(gaussian) == 0)[..., *[None] * _is_column(part, law)]
             always = np.broadcast_to(still, (_DRAWS, width)).all(axis=0)
@@ -120,7 +122,7 @@ def _range(law: Law, dim: int, model: StateSpaceModel) -> np.ndarray:
 
 def _pinned(law: Law, x: tf.Tensor, relative: bool) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """`x` with its noise-free coordinates set right, their mask, and the others' log-density."""
-    parts = _parts(law, x.shape[1])
+    parts = independent_parts(law, x.shape[1])
     found = []
     pieces = tf.split(x, [width for _, width in parts], axis=1) if len(parts) > 1 else [x]
     for (part, _), piece in zip(parts, pieces, strict=True):
@@ -163,11 +165,25 @@ def _pinned_normal(law: Gaussian, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, t
     return tf.where(still, law.colour(noise), x), still, tf.where(~lost, log_density, np.nan)
 
 
-def _parts(law: Law, dim: int) -> list[tuple[Law, int]]:
-    """The independent parts of a law of the state, and the coordinates that each takes."""
+def independent_parts(law: Law, dim: int) -> list[tuple[Law, int]]:
+    """The independent parts of a law, and the coordinates that each takes."""
     if isinstance(law, tfd.Blockwise) and isinstance(law.distributions, list | tuple):
         return [(part, part.event_shape.num_elements()) for part in law.distributions]
     return [(law, dim)]
+
+
+def normal_margins(law: Law, shape: Sequence[int]) -> list[tf.Tensor]:
+    """Each coordinate's mean and standard deviation, `[particles, values]`, if all are normal."""
+    found = []
+    for part, width in independent_parts(law, math.prod(shape[1:])):
+        if (gaussian := _laws.as_gaussian(part)) is None:
+            raise CannotLookAhead("the emission is not written as a normal law")
+        scale = tf.norm(gaussian.scale, axis=-1) if gaussian.correlated else gaussian.scale
+        own = shape if part is law else [shape[0], *part.event_shape]
+        found.append(
+            [tf.reshape(v + tf.zeros(own, v.dtype), [-1, width]) for v in (gaussian.loc, scale)]
+        )
+    return [tf.concat(pieces, axis=1) for pieces in zip(*found, strict=True)]
 
 
 def _is_column(part: Law, law: Law) -> bool:

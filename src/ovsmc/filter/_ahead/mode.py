@@ -18,13 +18,22 @@ _STRIDES = [1, 0.5, 0.25, *8.0 ** -np.arange(1, 16)]
 
 
 class Density:
-    """The log-density of paths given some rows, at the values that `terms` holds."""
+    """The log-density of paths given some rows, at the values that `terms` holds.
 
-    def __init__(self, terms: Terms, rows: np.ndarray) -> None:
-        self.terms, self.rows, self.first = terms, rows, rows[:, 0] > 0
+    If the rows begin in the middle of a record, `before` is the state before them.
+    """
+
+    def __init__(self, terms: Terms, rows: np.ndarray, before: np.ndarray | None = None) -> None:
+        self.terms, self.rows, self.first, self._before = terms, rows, rows[:, 0] > 0, before
+
+    def previous(self, states: np.ndarray) -> np.ndarray:
+        return earlier(states) if self._before is None else np.vstack([self._before, states[:-1]])
+
+    def pairs(self, point: Point) -> np.ndarray:
+        return np.concatenate([self.previous(point.state), point.draw], axis=1)
 
     def expand(self, point: Point) -> Expansion:
-        return self.terms.expand(self.rows, point.pairs, point.state, point.costate)
+        return self.terms.expand(self.rows, self.pairs(point), point.state, point.costate)
 
     def point_at(self, states: np.ndarray) -> Point:
         """A start for `mode`. The coordinates without noise need not fit the others."""
@@ -107,7 +116,7 @@ class Density:
             shift = (chain.carry @ before[..., None] + chain.spread @ some[:, None, dim:, None])[
                 ..., 0
             ]
-            pairs = mean.pairs + np.concatenate([before, shift * chain.noisy], axis=2)
+            pairs = self.pairs(mean) + np.concatenate([before, shift * chain.noisy], axis=2)
             rows, costate = (np.tile(table, (len(some), 1)) for table in (self.rows, mean.costate))
             tables = rows, pairs, mean.state + shift, costate
             found = self.terms.expand(*(table.reshape(len(some) * steps, -1) for table in tables))

@@ -9,20 +9,18 @@ from ovsmc._core import _random
 from ovsmc._core._series import Series
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
 
 _LINE = np.concatenate([-np.logspace(4, -2, 73), [0], np.logspace(-2, 4, 73)])
 
 
-def is_far_from_normal(model: StateSpaceModel, series: Series, dim: int) -> bool:
+def is_far_from_normal(model: StateSpaceModel, series: Series, shapes: Shapes) -> bool:
     """Whether a density has two peaks, or straight flanks, along some coordinate of the state."""
+    dim = shapes.state_dim
     try:
         profiles = _profiles(model, series, dim)
-    except (
-        tf.errors.OpError,
-        ValueError,
-        NotImplementedError,
-    ):  # It takes only states it can draw.
-        return False
+    except (tf.errors.OpError, ValueError, NotImplementedError):
+        return False  # The model takes only states that it can draw.
     lines = (np.broadcast_to(profile, dim * len(_LINE)).reshape(dim, -1) for profile in profiles)
     return any(_is_awkward(line.astype(float)) for table in lines for line in table)
 
@@ -45,7 +43,7 @@ def _profiles(model: StateSpaceModel, series: Series, dim: int) -> list[tf.Tenso
     profiles = [] if _laws.as_gaussian(transition) else [_laws.log_density(transition, x)]
 
     rows = series.values.reshape(len(series.values), -1)
-    seen = np.flatnonzero(~np.isnan(rows).all(axis=1))
+    seen = np.flatnonzero(series.present)
     ranked = seen[np.argsort(np.nansum(rows[seen], axis=1))]
     for step in ranked[[len(ranked) // 10, -1 - len(ranked) // 10]] if len(ranked) else ():
         y = series.values[step]

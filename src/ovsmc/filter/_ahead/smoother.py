@@ -8,12 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._series import Series
-from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._dynamics import Memory
-from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead.approximation import Approximation
-from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.terms import Terms, as_rows
 from ovsmc.filter._step import Cloud
 
 
@@ -24,16 +19,11 @@ class Smoother:
         exact: The states' mean and standard deviation, if their law is normal.
     """
 
-    def __init__(
-        self, model: StateSpaceModel, series: Series, shapes: Shapes, size: int, seed: int
-    ) -> None:
-        self._terms = terms = Terms(model, shapes, series.inputs)
-        laplace = Approximation(Density(terms, as_rows([series])))
+    def __init__(self, laplace: Approximation, series: Series, size: int, seed: int) -> None:
+        self._terms = laplace.density.terms
         self._filter = laplace.filter(size, [seed], mirrored=False, keep=True)
         laplace.confirm(self._filter.terms.sum(), self._filter.error, [series], seed)
-        shape, chain = laplace.shape, laplace.mode
-        plain = shape == "normal" and not terms.coordinates.positive.any()
-        self.exact = (chain.mean.state, chain.std) if plain else None
+        self.exact = (laplace.mode.mean.state, laplace.mode.std) if laplace.is_exact else None
 
     def stretches(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """The first step, the states `[steps, paths, dim]` and how many are distinct in effect."""
@@ -43,6 +33,10 @@ class Smoother:
             yield start, self._terms.natural(states), np.full(len(states), variety)
 
     def last_cloud(self, size: int) -> Cloud:
-        dtype = self._terms.model.dtype
-        particles = tf.constant(self._terms.natural(self._filter.last_states(size)), dtype)
-        return Cloud(particles, tf.constant(np.full(size, -np.log(size)), dtype), Memory())
+        states = self._terms.natural(self._filter.last_states(size))
+        return equally_weighted(states, self._terms.model.dtype)
+
+
+def equally_weighted(states: np.ndarray, dtype: tf.DType) -> Cloud:
+    log_weights = np.full(len(states), -np.log(len(states)))
+    return Cloud(tf.constant(states, dtype), tf.constant(log_weights, dtype))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -20,11 +21,13 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.chain import Expansion
-from ovsmc.filter._ahead.coordinates import CannotLookAhead, find_coordinates
+from ovsmc.filter._ahead.coordinates import CannotLookAhead, find_coordinates, normal_margins
+from ovsmc.filter._bootstrap import BootstrapFilter
 
 GROUP = 64  # Particles come in multiples of this.
 _AT_ONCE = 2**16  # Values in an array of one call. More would leave the cache, and use memory.
 _MOST_DIMENSIONS = 64
+_CHECK_PARTICLES = 2000
 
 
 def as_rows(records: Sequence[Series]) -> np.ndarray:
@@ -49,12 +52,23 @@ class Terms:
         self.copies = Float64Copies()
         if model._has_memory:
             raise CannotLookAhead("the model has a recurrent memory")
+        if shapes.simulated:
+            raise CannotLookAhead("the model can only be simulated")
         if self.dim > _MOST_DIMENSIONS:
             raise CannotLookAhead(f"the state has more than {_MOST_DIMENSIONS} dimensions")
         self._columns = 1 + math.prod(shapes.observation) + shapes.input_dim
         with _serving():
             self.coordinates, self.starts = find_coordinates(model, self.dim, inputs[[0, -1]])
         self._expand = self._traced(self._derivatives, [2 * self.dim], [self.dim], [self.dim])
+
+    def of_copy(self, model: StateSpaceModel, inputs: np.ndarray) -> Terms:
+        """The same for a copy of the model that shares its variables, without tracing again."""
+        other = copy.copy(self)
+        other.model = model
+        coordinates, starts = find_coordinates(model, self.dim, inputs[[0, -1]])
+        if np.array_equal(coordinates, self.coordinates):
+            other.starts = starts
+        return other
 
     def write(self, vector: ParameterVector, theta: np.ndarray) -> None:
         """Give the copies these free values, unrounded."""
@@ -85,6 +99,37 @@ class Terms:
     def natural(self, states: np.ndarray) -> np.ndarray:
         """States as the model knows them, from free coordinates."""
         return np.asarray(self.coordinates.state(states))
+
+    def free(self, states: np.ndarray) -> np.ndarray:
+        return np.asarray(self.coordinates.free(tf.constant(states)))
+
+    def without_last_observation(self, rows: np.ndarray) -> np.ndarray:
+        rows = rows.copy()
+        rows[-1, 1 : self._columns - self.shapes.input_dim] = np.nan
+        return rows
+
+    def normal_prediction(
+        self, rows: np.ndarray, mean: np.ndarray, root: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The observations' mean and standard deviation, if states and emission are normal."""
+        states = mean[:, None] + np.pad(root.mT, [(0, 0), (1, 0), (0, 0)])
+        loc, scale = _in_pieces(self._margins, (1 + self.dim) * self._columns, rows, states)
+        std = np.hypot(np.linalg.norm(loc[:, 1:] - loc[:, :1], axis=1), scale[:, 0])
+        shape = -1, *self.shapes.observation
+        return loc[:, 0].reshape(shape), std.reshape(shape)
+
+    @cached_property
+    def bootstrap(self) -> BootstrapFilter:
+        """To check against. It reads the model's own values."""
+        return BootstrapFilter(self.model, self.shapes, _CHECK_PARTICLES, "check")
+
+    @cached_property
+    def _margins(self) -> Wide:
+        def margins(row: tf.Tensor, states: tf.Tensor) -> list[tf.Tensor]:
+            law = self.model._emission(states, self._inputs(row), None)
+            return normal_margins(law, [1 + self.dim, *self.shapes.observation])
+
+        return self._traced(margins, [1 + self.dim, self.dim])
 
     @cached_property
     def _evaluate(self) -> Wide:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovsmc.filter._ahead.chain import Chain, apply_to_clouds, earlier
+from ovsmc.filter._ahead.chain import Chain, apply_to_clouds
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.terms import GROUP
@@ -39,7 +39,11 @@ class ChainProposal:
     """Turns standard normal noise into paths."""
 
     def __init__(self, density: Density, chain: Chain) -> None:
-        self.density, self.chain, self._previous = density, chain, earlier(chain.mean.state)
+        self.density, self.chain, self._previous = (
+            density,
+            chain,
+            density.previous(chain.mean.state),
+        )
         spread = np.abs(chain.spread).sum(axis=2).mean(axis=0)
         self._slack = 1e-9 * spread + 1e-12 * np.abs(chain.mean.state).max(axis=0)
 
@@ -182,10 +186,15 @@ class TwistedFilter:
             )
         return self
 
-    def last_states(self, count: int) -> np.ndarray:
-        """Equally likely draws of the last state, in free coordinates."""
+    def last_cloud(self) -> tuple[np.ndarray, np.ndarray]:
+        """The last states, in free coordinates, and their weights."""
         _, states, weights, _ = self._cuts[-1]
-        return states[self._choose(weights, count)] + self.proposal.chain.mean.state[-1]
+        return states + self.proposal.chain.mean.state[-1], weights / weights.sum()
+
+    def last_states(self, count: int) -> np.ndarray:
+        """Equally likely draws of those."""
+        states, weights = self.last_cloud()
+        return states[self._choose(weights, count)]
 
     def paths(self, count: int) -> Iterator[tuple[int, Block, float]]:
         """Equally likely paths, block by block, with how many of them are distinct in effect.

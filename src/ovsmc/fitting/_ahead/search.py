@@ -73,7 +73,9 @@ class _Run:
             found = check.log_likelihood, check.log_likelihood_error
             laplace.confirm(*found, problem.records.parts, problem.seed)
         states = self._terms.natural(self._chain().mean.state)
-        return replace(verdict.judge(problem, check, peak, trouble), states=states)
+        return replace(
+            verdict.judge(problem, check, peak, trouble), states=states, terms=self._terms
+        )
 
     def _start(self) -> BFGS:
         self._terms.copies.refresh()

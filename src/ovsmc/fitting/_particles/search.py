@@ -13,10 +13,10 @@ from ovsmc._modelling._probe import Shapes
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._evaluation import Evaluation, Objective
 from ovsmc.fitting._particles.newton import Lost, polish
+from ovsmc.fitting._particles.scorer import Scorer
 from ovsmc.fitting._particles.scoring import climb
 from ovsmc.fitting._peak import Peak
 from ovsmc.fitting._problem import Outcome, Problem
-from ovsmc.fitting._scorer import Scorer
 
 DEFAULT_PARTICLES = 2000
 # Limits on adding particles. Work is particles × steps × dimension.
@@ -102,11 +102,11 @@ class _Run:
 
     def _must_evaluate(self, theta: np.ndarray, passes: int) -> Evaluation:
         if (evaluation := self._evaluate(theta, passes)) is None:
-            raise self._records.unexplained(self._scorer.failure, self._scorer._recorder.sampler)
+            raise self._records.unexplained(self._scorer.failure, self._scorer.sampler)
         return evaluation
 
     def _accept(self, here: Evaluation) -> None:
-        self._here, self._history = here, self._scorer.history(self._records)
+        self._here, self._states = here, self._scorer.states
         self._problem.visit(here.theta, here.log_likelihood)
 
     def _outcome(self, peak: Peak | None) -> Outcome:
@@ -117,4 +117,4 @@ class _Run:
                 f"{self._records.describe(self._scorer.failure)}. Give it wider tails."
             )
         outcome = verdict.judge(self._problem, self._here, peak, trouble)
-        return replace(outcome, states=self._history.mean, history=self._history)
+        return replace(outcome, states=self._states)

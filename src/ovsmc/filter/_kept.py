@@ -1,4 +1,4 @@
-"""A model as it stood at its estimate, whatever the user does to it afterwards."""
+"""A model as it stood at one time, whatever the user does to it afterwards."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from ovsmc._core._errors import UsageError
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._component import Component
 from ovsmc._modelling._vector import ParameterVector
+from ovsmc.proposals import Proposal
 
 
 class KeptModel:
@@ -24,20 +25,26 @@ class KeptModel:
     cannot be copied.
     """
 
-    def __init__(self, model: StateSpaceModel) -> None:
+    def __init__(self, model: StateSpaceModel, proposal: Proposal | None = None) -> None:
         vector = ParameterVector(model, fixed=True)
-        self._kept: Any = _copied(model, {}), vector, vector.read()  # Or their pickle, or None.
+        # Or their pickle, or None if that failed.
+        self._kept: Any = _copied(model, {}), vector, vector.read(), proposal
+
+    @property
+    def proposal(self) -> Proposal | None:
+        """One that is kept with it. Read it while the model is lent."""
+        return self._kept[3]
 
     @contextmanager
     def lent(self) -> Iterator[StateSpaceModel]:
         if self._kept is None:
             raise UsageError(
-                "This fit's model could not be pickled with it. Make the model again, call "
+                "This result's model could not be pickled with it. Make the model again, call "
                 "model.set_params(**fit.params), and pass it to ovsmc.smooth or ovsmc.residuals."
             )
         if isinstance(self._kept, bytes):
             self._kept = cloudpickle.loads(self._kept)
-        model, vector, theta = self._kept
+        model, vector, theta, _ = self._kept
         with vector.borrowed():
             vector.write(theta)
             yield model
