@@ -32,14 +32,14 @@ def fit(
     If the estimate fails a test of convergence, a warning says why and what to try.
 
     Args:
-        model: A state-space model whose transition has a density, but for coordinates that move
-            without noise. The search starts at its values.
+        model: A state-space model. The search starts at its values.
         y: One record, `[steps]` or `[steps, observation_dim]`. NaN is missing.
         records: Instead of `y`, a list or a mapping of records that share the parameters.
         inputs: Covariates, `[steps]` or `[steps, input_dim]`; with `records`, a list of them,
             or a mapping with the same keys.
         num_particles: In each pass over the data. By default, as many as the method needs.
-        method: `"look-ahead"`, `"particles"`, or `"auto"` to look ahead wherever that serves.
+        method: `"look-ahead"` or `"particles"`, which need the transition's density;
+            `"simulation"`, which needs only its draws; or `"auto"` for the first that serves.
         progress: Show a bar. By default, in terminals and notebooks.
         seed: Makes the fit repeatable.
 

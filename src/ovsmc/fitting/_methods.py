@@ -11,7 +11,7 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._check import check_model, lacks_noise
 from ovsmc._modelling._component import is_built_in
 from ovsmc._modelling._emission import noiseless_emission
-from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._probe import Shapes, probe
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.choice import ASKED, check_method, choose
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
@@ -22,6 +22,7 @@ from ovsmc.fitting._particles.search import DEFAULT_PARTICLES, ParticleSearch
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._records import Records
 from ovsmc.fitting._result import Fit, make_fit
+from ovsmc.fitting._simulation.search import SimulationSearch
 from ovsmc.learners._scores import MAX_SCORE_VALUES
 
 MAX_PARAMETERS = 200
@@ -45,18 +46,21 @@ class Method(NamedTuple):
 METHODS = {
     "look-ahead": Method(AheadSearch, "gradients", noise_free=True),
     "particles": Method(ParticleSearch, "gradients"),
+    "simulation": Method(SimulationSearch, "values", noise_free=True),
 }
 
 
-def plan(model: StateSpaceModel, method: str) -> tuple[str, str]:
+def plan(model: StateSpaceModel, shapes: Shapes, method: str) -> tuple[str, str]:
     """The method and why. It stays `"auto"` where only a trial of looking ahead can tell."""
     check_method(method, METHODS)
+    if method == "auto" and shapes.simulated:
+        return "simulation", "the model can only be simulated"
     return method, ASKED
 
 
 def examine_for(method: str, model: StateSpaceModel, records: Records, size: int | None) -> Shapes:
     """Every check of a model that this method of fitting needs."""
-    name = plan(model, method)[0]
+    name = plan(model, probe(model, records.inputs[0], traced=False), method)[0]
     _, needs, noise_free, limited = METHODS["look-ahead" if name == "auto" else name]
     shapes = records.examine(model, size or DEFAULT_PARTICLES, needs=needs, noise_free=noise_free)
     require_markov(model, "fit", "Use OVSMC.")
@@ -109,7 +113,7 @@ class Fitter:
             self.model, self.shapes, row
         ):
             raise UsageError(complaint)
-        name, reason = plan(self.model, self._method)
+        name, reason = plan(self.model, self.shapes, self._method)
         if name in ("auto", "look-ahead", "particles"):
             return choose(self.model, name, lambda: run("look-ahead"), particles)
         return run(name), reason

@@ -22,11 +22,13 @@ from ovsmc.filter._health import RoundingWatch
 from ovsmc.filter._particle_filter import ParticleFilter
 from ovsmc.fitting._estimate import Estimate
 from ovsmc.fitting._problem import Outcome, Problem
+from ovsmc.fitting._profile import profile
 from ovsmc.fitting._verdict import data_trouble
 from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
 from ovsmc.results._intervals import Bounds, interval_table
+from ovsmc.results._profile import Profile
 from ovsmc.results._residuals import Residuals
 from ovsmc.results._smoothed import Smoothed
 from ovsmc.results._summary import Summary, summarize
@@ -165,6 +167,28 @@ class Fit:
     ) -> Residuals:
         """`ovsmc.residuals` at the estimate, of the fitted record or one `record` of several."""
         return self._estimate.residuals(record, proposal, num_particles, seed)
+
+    def profile(
+        self,
+        name: str,
+        level: float = 0.95,
+        *,
+        num_particles: int | None = None,
+        progress: bool | None = None,
+        seed: int | None = None,
+    ) -> Profile:
+        """The log-likelihood along one number, with the others maximized out, and its interval.
+
+        Args:
+            name: A learned parameter, or an entry of one, such as `"b[1]"`.
+            level: Of the interval.
+            num_particles: In each pass over the data. By default, as many as the noise needs.
+            progress: Show a bar. By default, in terminals and notebooks.
+            seed: Makes the profile repeatable.
+        """
+        records = self._estimate.records.parts
+        with self._estimate.lent() as model:
+            return profile(model, records, self, name, level, num_particles, progress, seed)
 
     def __getstate__(self) -> dict[str, Any]:
         with suppress(OvsmcError):  # Whoever loads it may lack the model.
