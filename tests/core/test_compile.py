@@ -1,8 +1,10 @@
 import io
+import re
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ import ovsmc
 from ovsmc._core import _cache, _random
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._xla import compile as _compile
+from ovsmc._core._xla import private
 from ovsmc._core._xla.compile import Compiled
 from ovsmc.models import StochasticVolatility
 
@@ -149,3 +152,27 @@ def test_one_seed_gives_each_purpose_its_own_noise():
     draws = [_random.normal(_random.make_key(1, p), [10_000], tf.float32) for p in purposes]
     # A correlation's standard error is 0.01.
     assert np.abs(np.corrcoef(draws) - np.eye(4)).max() < 0.045
+
+
+def test_without_tensorflows_private_names_the_results_are_the_same(monkeypatch):
+    def learn():
+        learner = ovsmc.OVSMC(
+            ovsmc.models.StochasticVolatility(dtype="float64"), num_particles=50, seed=0
+        )
+        return learner.run(ovsmc.data.euro_returns()[:40]).to_frame(), learner._loop._call
+
+    usual, quick = learn()
+    monkeypatch.setattr(private, "AVAILABLE", False)
+    for name in ("xla_ops", "HloInstructionProto", "GraphOrParentsInXlaContext"):
+        monkeypatch.setattr(private, name, None)
+    monkeypatch.setattr(_compile, "context", None)
+    plain, slow = learn()
+    assert quick._program and not slow._program
+    np.testing.assert_allclose(plain, usual, rtol=1e-9)
+
+
+def test_one_folder_imports_tensorflows_private_names():
+    source = Path(ovsmc.__file__).parent
+    pattern = re.compile(r"tensorflow\.(python|core|compiler)")
+    found = {path.parent.name for path in source.rglob("*.py") if pattern.search(path.read_text())}
+    assert found == {"_xla"}

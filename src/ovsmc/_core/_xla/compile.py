@@ -15,12 +15,13 @@ from typing import Any
 from weakref import WeakSet
 
 import tensorflow as tf
-from tensorflow.python.eager.context import context
 
 from ovsmc._core import _cache
 from ovsmc._core._progress import compiling
+from ovsmc._core._xla import private
 from ovsmc._core._xla.graphs import canonical
 from ovsmc._core._xla.kernel import is_marked, unmark
+from ovsmc._core._xla.private import context
 
 _XLA_REFUSAL = re.compile(r"unsupported operations|compile-time constant|XLA_\w+_JIT|tf2xla")
 _MOST_IDLE = 32  # Graphs that are kept while nobody uses them.
@@ -60,10 +61,12 @@ class Compiled:
     def __init__(self, function: Callable[..., Any], *, jit: bool = True) -> None:
         self._function, self._jit = function, jit
         self._program: _Program | None = None
+        self._plain: Callable[..., Any] | None = None  # In its place, without the private names.
 
     def __call__(self, *arguments: Any) -> Any:
         if self._program is None:
-            return self._first(tf.nest.map_structure(tf.convert_to_tensor, arguments))
+            arguments = tf.nest.map_structure(tf.convert_to_tensor, arguments)
+            return self._plain(*arguments) if self._plain else self._first(arguments)
         # The public call would match the signature again, which costs a sixth of an update.
         if not all(isinstance(argument, tf.Tensor) for argument in arguments):
             arguments = tuple(map(tf.convert_to_tensor, tf.nest.flatten(arguments)))
@@ -74,7 +77,10 @@ class Compiled:
             traced = tf.function(self._function, jit_compile=self._jit, autograph=False)
             self._concrete = traced.get_concrete_function(*arguments)
         try:
-            return self._start(tf.nest.flatten(arguments))
+            if private.AVAILABLE:
+                return self._start(tf.nest.flatten(arguments))
+            result, self._plain = traced(*arguments), traced
+            return result
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
             if not (self._jit and _XLA_REFUSAL.search(error.message)):
                 raise

@@ -7,7 +7,7 @@ import re
 import uuid
 from typing import Any
 
-from tensorflow.core.framework.function_pb2 import FunctionDef
+from ovsmc._core._xla.private import FunctionDef
 
 _ACCIDENTAL = ("_class", "_gradient_op_type")
 _HAS_STATE = re.compile("Random|TruncatedNormal|ParameterizedTruncatedNormal|Multinomial")

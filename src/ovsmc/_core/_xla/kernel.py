@@ -12,9 +12,8 @@ from functools import lru_cache, wraps
 from typing import Any
 
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.ops.gen_xla_ops import xla_optimization_barrier
-from tensorflow.compiler.xla.service.hlo_pb2 import HloInstructionProto
-from tensorflow.python.ops.control_flow_util import GraphOrParentsInXlaContext
+
+from ovsmc._core._xla import private
 
 _MARK = "_XlaFrontendAttributes"
 
@@ -46,8 +45,9 @@ _PLAIN = frozenset(
 
 
 def in_xla() -> bool:
-    """Whether the code that is being traced will be compiled."""
-    return GraphOrParentsInXlaContext(tf.compat.v1.get_default_graph())
+    """Whether the code that is being traced is known to be compiled."""
+    graph = tf.compat.v1.get_default_graph()
+    return private.AVAILABLE and private.GraphOrParentsInXlaContext(graph)
 
 
 def has_kernels() -> bool:
@@ -64,7 +64,7 @@ def as_one_kernel(function: Callable[[], Any]) -> Any:
     operations = tf.compat.v1.get_default_graph().get_operations()
     case = next(op for op in reversed(operations) if op.type.endswith("Case"))
     if _is_plain(case):
-        marks = HloInstructionProto().frontend_attributes
+        marks = private.HloInstructionProto().frontend_attributes
         marks.map.update(xla_cpu_small_call="true", inlineable="false")
         case._set_attr(_MARK, tf.compat.v1.AttrValue(s=marks.SerializeToString(deterministic=True)))
     return result
@@ -107,7 +107,8 @@ def stored(values: tf.Tensor) -> tf.Tensor:
 
 @subroutine
 def _barrier(values: tf.Tensor) -> tf.Tensor:
-    return tf.grad_pass_through(lambda same: xla_optimization_barrier([same])[0])(values)
+    barrier = private.xla_ops.xla_optimization_barrier
+    return tf.grad_pass_through(lambda same: barrier([same])[0])(values)
 
 
 def total(values: tf.Tensor) -> tf.Tensor:

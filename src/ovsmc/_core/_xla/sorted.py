@@ -12,9 +12,9 @@ from functools import reduce
 from itertools import accumulate
 
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.ops.gen_xla_ops import xla_dynamic_slice, xla_dynamic_update_slice
 
 from ovsmc._core._xla.kernel import as_one_kernel, has_kernels, in_xla, subroutine
+from ovsmc._core._xla.private import xla_ops
 
 _BLOCK = 8  # The elements in one turn of a loop, since XLA keeps its counter in memory.
 
@@ -81,7 +81,7 @@ def _counts(ends: tf.Tensor, size: int) -> tf.Tensor:
 
     def mark(i: tf.Tensor, marks: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         for k, end in enumerate(_block(ends, i), 1):
-            marks = xla_dynamic_update_slice(marks, i + k, end)
+            marks = xla_ops.xla_dynamic_update_slice(marks, i + k, end)
         return i + _BLOCK, marks
 
     start = tf.constant([0]), tf.zeros([size + _BLOCK - size % _BLOCK], tf.int32)
@@ -93,14 +93,18 @@ def _running(combine: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], values: tf.Te
     def take(i: tf.Tensor, last: tf.Tensor, results: tf.Tensor) -> tuple[tf.Tensor, ...]:
         # With `last` joined at the end, one block need not wait for the one before.
         block = [combine(last, part) for part in accumulate(_block(values, i), combine)]
-        return i + _BLOCK, block[-1], xla_dynamic_update_slice(results, tf.concat(block, 0), i)
+        return (
+            i + _BLOCK,
+            block[-1],
+            xla_ops.xla_dynamic_update_slice(results, tf.concat(block, 0), i),
+        )
 
     start = tf.constant([0]), tf.zeros([1], values.dtype), tf.zeros_like(values)
     return tf.while_loop(lambda i, *_: tf.squeeze(i) < values.shape[0], take, start)[2]
 
 
 def _block(values: tf.Tensor, start: tf.Tensor) -> list[tf.Tensor]:
-    return tf.split(xla_dynamic_slice(values, start, [_BLOCK]), _BLOCK)
+    return tf.split(xla_ops.xla_dynamic_slice(values, start, [_BLOCK]), _BLOCK)
 
 
 def _padded(values: tf.Tensor, filler: int) -> tf.Tensor:

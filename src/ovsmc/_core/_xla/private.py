@@ -1,0 +1,30 @@
+"""TensorFlow's private names. If a release moves one, plain `tf.function` serves, more slowly."""
+
+import tensorflow as tf
+
+try:
+    from tensorflow.compiler.tf2xla.ops import gen_xla_ops as xla_ops
+    from tensorflow.compiler.xla.service.hlo_pb2 import HloInstructionProto
+    from tensorflow.core.framework.function_pb2 import FunctionDef
+    from tensorflow.python.eager.context import Context, context
+    from tensorflow.python.ops.control_flow_util import GraphOrParentsInXlaContext
+except ImportError:
+    xla_ops = HloInstructionProto = FunctionDef = context = GraphOrParentsInXlaContext = None
+    AVAILABLE = False
+else:
+    _MEMBERS = [
+        (xla_ops, "xla_dynamic_slice xla_dynamic_update_slice xla_optimization_barrier"),
+        (Context, "add_function_def call_function remove_function"),
+        (tf.Graph(), "_functions _get_function"),
+        (tf.Operation, "_set_attr"),
+    ]
+    AVAILABLE = all(hasattr(owner, name) for owner, names in _MEMBERS for name in names.split())
+
+__all__ = [
+    "AVAILABLE",
+    "FunctionDef",
+    "GraphOrParentsInXlaContext",
+    "HloInstructionProto",
+    "context",
+    "xla_ops",
+]
