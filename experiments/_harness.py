@@ -34,8 +34,6 @@ from matplotlib.figure import Figure
 from PIL import Image
 from tqdm import tqdm
 
-from ovsmc._core._files import replacing
-
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 Run = dict[str, np.ndarray]
@@ -168,8 +166,10 @@ def _run(
 ) -> None:
     began = time.process_time()
     result = function(**settings)
-    with replacing(path) as file:
+    # A run that is killed leaves no half of a file.
+    with (unfinished := path.with_suffix(".tmp")).open("wb") as file:
         np.savez(file, **{"cpu_seconds": time.process_time() - began, **result})
+    unfinished.replace(path)
 
 
 def _load(path: Path) -> Run:

@@ -29,38 +29,57 @@ def block_ends(steps):
 
 
 @cache
-def make_algorithm():
-    from baselines.modified_ovsmc import ModifiedOVSMC
+def make_learners(c):
+    """One with steps c/√t, and one that measures the gradient and never steps. They share θ."""
+    import keras
+    from baselines.modified_ovsmc import modified_ovsmc
+
+    class Steps(keras.optimizers.schedules.LearningRateSchedule):
+        def __call__(self, taken):
+            return c / keras.ops.sqrt(keras.ops.cast(taken + 1, "float32"))
 
     model = ovsmc.models.LinearGaussian(A, 1.0, SU, SV, learn=START)
-    return ModifiedOVSMC(model, ovsmc.proposals.GaussianMLP(), PARTICLES)
+    proposal = ovsmc.proposals.GaussianMLP()
+    learners = [modified_ovsmc(model, proposal, PARTICLES, rate) for rate in (Steps(), 0.0)]
+    for learner in learners:
+        learner.update(0.0)  # The first to see data draws the proposal's weights at each reset.
+    return learners
 
 
-def estimate_field(algorithm, x, length, rng):
+def estimate_field(frozen, length, rng):
     """The mean gradient over a new record, at frozen parameters."""
-    y = simulate(BURN_IN + length + 1, rng)
-    x, _ = algorithm.advance(x, y[: BURN_IN + 1], np.zeros(BURN_IN), rng)
-    return algorithm.advance(x, y[BURN_IN:], np.zeros(length), rng)[1] / length
+    y = simulate(BURN_IN + length, rng)
+    frozen.run(y[:BURN_IN])
+    before = frozen.carried.total
+    frozen.run(y[BURN_IN:], thin=length)
+    return (frozen.carried.total - before) / length
 
 
 def learn(c, steps, length, seed, run):
-    rng, algorithm = np.random.default_rng([seed, run]), make_algorithm()
-    algorithm.model.set_params(**START)
-    x, y = algorithm.start(rng), simulate(steps + 1, rng)
-    rates = c / np.sqrt(np.arange(1, steps + 1))
-    squares, weights, done = [], [], 0
-    for first, end in pairwise([0, *block_ends(steps)]):
-        # One time from each block, drawn in proportion to its step, leaves the average unbiased.
-        weights.append(rates[first:end].sum())
-        time = rng.choice(np.arange(first, end), p=rates[first:end] / weights[-1])
-        x, _ = algorithm.advance(x, y[done : time + 1], rates[done:time], rng)
-        # Squaring one estimate would add its variance. A product of independent ones does not.
-        one, other = (estimate_field(algorithm, x, length, rng) for _ in range(2))
-        squares.append(one @ other)
-        done = time
-    algorithm.advance(x, y[done:], rates[done:], rng)
+    rng, (learner, frozen) = np.random.default_rng([seed, run]), make_learners(c)
+    learner.model.set_params(**START)
+    for each in (frozen, learner):
+        each.reset(seed=int(rng.integers(2**31)))
+    y, rates = simulate(steps, rng), c / np.sqrt(np.arange(1, steps + 1))
+    squares, weights = [], []
+
+    def advance(time):
+        if time > learner.steps:
+            learner.run(y[learner.steps : time], thin=steps)
+
+    try:
+        for first, end in pairwise([0, *block_ends(steps)]):
+            # One time from each block, drawn in proportion to its step, leaves the mean unbiased.
+            weights.append(rates[first:end].sum())
+            advance(rng.choice(np.arange(first, end), p=rates[first:end] / weights[-1]))
+            # Squaring one estimate would add its variance. A product of independent ones does not.
+            one, other = (estimate_field(frozen, length, rng) for _ in range(2))
+            squares.append(one @ other)
+        advance(steps)
+    except ovsmc.FilterError:
+        return {"average": np.full(len(block_ends(steps)), np.nan)}
     average = np.cumsum(np.multiply(weights, squares)) / np.cumsum(weights)
-    return {"average": average, **algorithm.model.params()}
+    return {"average": average, **learner.model.params()}
 
 
 def rate(t):

@@ -5,13 +5,9 @@ from itertools import groupby, pairwise
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core import _random
-from ovsmc._modelling._probe import probe
-from ovsmc._modelling._simulation import Simulator
-from ovsmc.data._agent import OCCLUDER, SIZE
-from ovsmc.filter._step import Observation, Sampler
+from ovsmc.filter import Observation, make_key, make_sampler, split
 
-_BAND = OCCLUDER[1]  # The occluder's rows.
+SIZE, _BAND = 32, slice(8, 24)  # The frames' side, and the occluder's rows.
 # The true agent has 21 pixels in a 5 × 5 box. In a frame it moves 0.8 ± 0.3 rows and 0 ± 1.7
 # columns, and it is hidden for about 15 frames.
 _AREA, _BOX, _STEP, _HIDDEN = (14, 28), 7, (3, 7), (7, 30)
@@ -24,34 +20,28 @@ def sample_videos(model, proposal, clips, horizon, size, seed):
     are independent. After that the model draws its own frames and reads them, as in a forecast. A
     decoded frame holds the probabilities from which that draw is made.
     """
-    shapes = probe(model, np.empty(0))
-    sampler = Sampler(model, proposal, shapes, size, None)
-    simulator = Simulator(model, shapes, size)
+    sampler = make_sampler(model, proposal, num_particles=size, ess_threshold=0)
 
     @tf.function(autograph=False)
     def follow(cloud, frame, key):
-        new = sampler.step(cloud, Observation(frame, frame >= 0, None), key).cloud
-        return new, model.emission(new.particles, model._recall(cloud.memory)).mean()
+        step = sampler.step(cloud, Observation(frame, frame >= 0, None), key)
+        return step.cloud, step.emission.mean()
 
     @tf.function(autograph=False)
-    def decode(memory, state, frame):
-        recalled = model._recall(memory)
-        decoded = model.emission(state, recalled).mean()
-        return model._remember(memory, recalled, state, frame), decoded
+    def go_on(cloud, key):
+        cloud, emission = sampler.predict(cloud, None, key)
+        return cloud, emission.mean()
 
     def sample(clip, key):
-        memory = model._new_memory(size, _random.split(key, 0))
-        cloud = sampler.empty_cloud()._replace(memory=memory)
-        for t, frame in enumerate(clip):
-            cloud, decoded = follow(cloud, frame, _random.split(key, 2 + t))
-            yield decoded
-        memory, inputs = model._unshare(cloud.memory, size), np.empty((horizon, 0), np.float32)
-        states, frames = simulator((cloud.particles, memory), inputs, _random.split(key, 1))
-        for t in range(horizon):
-            memory, decoded = decode(memory, states[:, t], frames[:, t])
+        cloud = None
+        for t in range(len(clip) + horizon):
+            if t < len(clip):
+                cloud, decoded = follow(cloud, clip[t], split(key, t))
+            else:
+                cloud, decoded = go_on(cloud, split(key, t))
             yield decoded
 
-    keys = (_random.split(_random.make_key(seed), number) for number in range(len(clips)))
+    keys = (split(make_key(seed), number) for number in range(len(clips)))
     return np.stack([np.stack(list(sample(*pair)), 1) for pair in zip(clips, keys, strict=True)])
 
 

@@ -1,6 +1,8 @@
 import inspect
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -20,10 +22,23 @@ def test_either_import_order_works(imports):
 
 
 def test_every_public_name_has_a_docstring():
-    modules = ovsmc, ovsmc.models, ovsmc.proposals, ovsmc.data
+    modules = ovsmc, ovsmc.models, ovsmc.proposals, ovsmc.data, ovsmc.filter, ovsmc.learners
     things = {name: getattr(module, name) for module in modules for name in module.__all__}
     for name, cls in list(things.items()):
         if inspect.isclass(cls):
             members = inspect.getmembers(cls, inspect.isfunction)
             things |= {f"{name}.{key}": member for key, member in members if key[0] != "_"}
     assert [name for name, thing in things.items() if not inspect.getdoc(thing)] == []
+
+
+def test_experiments_and_notebooks_use_public_names_alone():
+    root = Path(__file__).parents[1]
+    paths = [*root.glob("experiments/**/*.py"), *root.glob("examples/*.ipynb")]
+    private = re.compile(
+        r"ovsmc[\w.]* import .*\b_[a-z].*|(?<!self)\._(?!_|replace|asdict|fields)\w+"
+    )
+    assert private.search("from ovsmc._core import x") and private.search("self.model._learned()")
+    assert len(paths) > 20
+    assert {
+        path.name: found for path in paths if (found := private.findall(path.read_text()))
+    } == {}

@@ -25,7 +25,8 @@ class Case(NamedTuple):
     log_likelihood: Callable[[np.ndarray], float]
 
     def flatten(self, values: dict[str, Any]) -> np.ndarray:
-        return np.concatenate([np.ravel(values[name]) for name in self.model._learned()])
+        learned = (name for name in values if getattr(self.model, name).trainable)
+        return np.concatenate([np.ravel(values[name]) for name in learned])
 
     def nats_short(self, estimate: np.ndarray) -> float:
         found = optimize.minimize(

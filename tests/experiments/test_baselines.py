@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from baselines import kalman_rml, kernel_ridge, ovf
 from baselines.diagonal_task import make_task
-from baselines.modified_ovsmc import ModifiedOVSMC
+from baselines.modified_ovsmc import modified_ovsmc
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -82,14 +82,20 @@ def test_the_modified_algorithm_follows_the_one_step_gradient():
     task = make_task(1, 11, dim=1)
     A, B = task.start_A, task.start_B
     model = LinearGaussian(A, B, task.Su, task.Sv, learn=("A", "B"))
-    algorithm, rng = ModifiedOVSMC(model, Bootstrap(), 2000), np.random.default_rng(0)
-    y, x = task.observations[:, 0], algorithm.start(rng)
-    sums = [algorithm.advance(x, y, np.zeros(10), rng)[1] for _ in SEEDS]
+    learner, y, sums = modified_ovsmc(model, Bootstrap(), 2000, 0.0), task.observations, []
+    for seed in SEEDS:
+        learner.reset(seed=seed)
+        learner.update(y[0])
+        first = learner.carried.total
+        learner.run(y[1:])
+        sums.append(learner.carried.total - first)
     assert_mean_is(sums, kalman_rml.run(task, 0.0, one_step=True).gradients[1:, :, 0].sum(axis=0))
 
-    _, gradient = algorithm.advance(x, y[:2], [0.1], rng)
+    learner = modified_ovsmc(model, Bootstrap(), 2000, 0.1)
+    learner.update(y[0])
     moved = np.r_[model.params()["A"] - A, model.params()["B"] - B]
-    np.testing.assert_allclose(moved, 0.1 * gradient, atol=1e-6)
+    assert np.abs(moved).min() > 1e-3
+    np.testing.assert_allclose(moved, 0.1 * learner.carried.total, atol=1e-6)
 
 
 def test_kalman_rml_climbs_at_the_scheduled_rate():
