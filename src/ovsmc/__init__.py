@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ovsmc import data, filter, learners, models, proposals
     from ovsmc._modelling._base import StateSpaceModel
     from ovsmc._modelling._parameter import Parameter
+    from ovsmc._modelling._simulated import Simulated
     from ovsmc.filter._kalman import kalman_filter
     from ovsmc.filter._particle_filter import ParticleFilter, particle_filter
     from ovsmc.filter._residuals import residuals
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from ovsmc.learners._vsmc._learner import VSMC
     from ovsmc.proposals import Proposal
     from ovsmc.results._history import History
+    from ovsmc.results._profile import Profile
 
 __version__ = "0.2.0"
 
@@ -44,7 +46,9 @@ __all__ = [
     "OvsmcError",
     "Parameter",
     "ParticleFilter",
+    "Profile",
     "Proposal",
+    "Simulated",
     "StateSpaceModel",
     "data",
     "filter",
@@ -69,7 +73,9 @@ _HOMES = {
     "History": "results._history",
     "Likelihood": "fitting._likelihood",
     "Parameter": "models",
+    "Profile": "results._profile",
     "Proposal": "proposals",
+    "Simulated": "_modelling._simulated",
     "StateSpaceModel": "models",
     "fit": "fitting._fit",
     "fit_many": "fitting._many",

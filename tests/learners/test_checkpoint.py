@@ -78,8 +78,9 @@ def test_version_2_opens_whole(method):
     path = RELEASED / f"v2-{method.__name__.lower()}.ckpt"
     learner = make(method, seed=1, **({"window": 64} if method is ovsmc.OnlineMLE else {}))
     learner.restore(path)
+    found = {k: v for k, v in state(learner).items() if k != "replay/repeats"}  # New in format 3.
     with np.load(path) as arrays:
-        np.testing.assert_equal(state(learner), {k: v for k, v in arrays.items() if k != "header"})
+        np.testing.assert_equal(found, {k: v for k, v in arrays.items() if k != "header"})
     expected = json.loads((RELEASED / "v2.json").read_text())[method.__name__]
     assert learner.steps == 100
     assert learner.model.params() == pytest.approx(expected, rel=1e-9)

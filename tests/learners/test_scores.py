@@ -13,8 +13,8 @@ from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._step import Observation, Sampler
+from ovsmc.fitting._particles.scorer import Scorer
 from ovsmc.fitting._records import Records
-from ovsmc.fitting._scorer import Scorer
 from ovsmc.learners import _scores
 from ovsmc.learners._algorithm import bound_rule
 

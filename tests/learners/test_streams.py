@@ -11,20 +11,33 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from helpers.cases import DENSE, exact_law, linear_case
 from helpers.references import assert_mean_is, condition
+from helpers.rules import TwoSteps
 
 import ovsmc
 
 Y = ovsmc.data.euro_returns()[:2500].copy()
 Y.iloc[[0, 700, 701]] = np.nan
-NAMES = ["OVSMC", "RML", "OnlineMLE"]
+KINDS = {
+    "OVSMC": ovsmc.OVSMC,
+    "RML": ovsmc.RML,
+    "OnlineMLE": partial(ovsmc.OnlineMLE, window=256),
+    "lagged": partial(ovsmc.OVSMC, lag=8),
+    "own rule": partial(ovsmc.learners.OnlineLearner, rule=TwoSteps()),
+    "filter": ovsmc.ParticleFilter,
+}
 IMPOSSIBLE = 1e30  # Its square overflows, so every weight is zero.
 
 
-@pytest.fixture(
-    scope="module", params=[ovsmc.OVSMC, ovsmc.RML, partial(ovsmc.OnlineMLE, window=256)], ids=NAMES
-)
+class Drifting(ovsmc.models.StochasticVolatility):
+    """Its mean follows the state, so that forecasts differ."""
+
+    def emission(self, x):
+        return tfp.distributions.Normal(0.01 * x, self.beta * tf.exp(x / 2))
+
+
+@pytest.fixture(scope="module", params=KINDS.values(), ids=KINDS)
 def compiled(request):
-    return request.param(ovsmc.models.StochasticVolatility(), num_particles=100, seed=3)
+    return request.param(Drifting(), num_particles=100, seed=3)
 
 
 def rewound(learner):
@@ -84,6 +97,8 @@ def test_dates_that_come_again_get_a_warning_unless_a_record_begins(learner):
 
 def test_a_missing_observation_teaches_nothing(learner):
     learner.run(Y[:50])
+    if lag := getattr(learner, "_lag", 0):
+        learner.run([np.nan] * lag)  # The steps before them teach.
     learned = [
         v for k, v in learner._variables().items() if not k.startswith(("filter/", "replay/"))
     ]
@@ -97,8 +112,10 @@ def test_a_missing_observation_teaches_nothing(learner):
 
 def test_a_restart_forgets_the_particles_and_keeps_the_parameters(learner):
     learner.run(np.full(30, 8.0))
-    params = learner.model.params()
+    before = learner.model.params()
     learner.restart()
+    params = learner.model.params()
+    assert (params == before) == (not getattr(learner, "_lag", 0))  # Its last steps teach now.
     history = learner.update(np.nan)
     spread = params["sigma"] / np.sqrt(1 - params["alpha"] ** 2)
     assert abs(history.mean[0, 0]) < 4.5 * spread / np.sqrt(100)
@@ -145,11 +162,13 @@ def test_ctrl_c_leaves_a_learner_that_goes_on_exactly(learner, whole, monkeypatc
 
 
 def test_an_overflowing_gradient_is_skipped_counted_and_warned_of(learner):
+    if isinstance(learner, ovsmc.ParticleFilter):
+        pytest.skip("It has no gradient.")
     learner.run(Y[:20])
     with pytest.warns(RuntimeWarning, match="not finite"):
-        assert learner.update(1e15).skipped_updates > 0
+        assert learner.run([1e15, *Y[: getattr(learner, "_lag", 0)]]).skipped_updates > 0
     named = learner._variables().items()
-    assert all(np.isfinite(v).all() for k, v in named if not re.search("log_w|^replay/", k))
+    assert all(np.isfinite(v).all() for k, v in named if not re.search("log_w|^replay/|/y", k))
     assert np.ptp(learner.run(Y[20:200]).params["beta"]) > 0.01
 
 
@@ -167,6 +186,25 @@ def test_refused_data_change_nothing(learner, whole, y, options):
     with pytest.raises(ValueError):
         learner.run(y, **options)
     assert_same([learner.run(Y[:9])], whole.to_frame()[:9])
+
+
+def test_a_checkpoint_goes_on_bit_for_bit(learner, whole, tmp_path):
+    first = learner.run(Y[:705])
+    learner.save(tmp_path / "a")
+    learner.restart()
+    learner.run(-2 * Y[:100])
+    learner.restore(tmp_path / "a")
+    assert_same([first, learner.run(Y[705:])], whole.to_frame())
+
+
+def test_forecasts_on_the_way_change_nothing_else_and_no_cut_changes_them(learner, whole):
+    once = learner.run(Y[:60], forecast=3)
+    assert once.forecasts.shape == (60, 3, 1) and whole.forecasts is None
+    assert_same([once], whole.to_frame()[:60])
+    rewound(learner).run(Y[:17])
+    pieces = learner.update(Y.iloc[17], forecast=3), learner.run(Y[18:60], forecast=3, thin=5)
+    np.testing.assert_array_equal(pieces[0].forecasts, once.forecasts[17:18])
+    np.testing.assert_array_equal(pieces[1].forecasts, once.forecasts[19::5])
 
 
 def test_a_forecast_leaves_the_learner_as_it_was(learner, whole):

@@ -1,6 +1,6 @@
-"""Say when a filter's numbers are not to be trusted: its particles collapsed, or float32 ran out.
+"""Say when a filter's numbers are not to be trusted: it collapsed, diverged, or float32 ran out.
 
-Both are judged from the records, outside the compiled loop, and said once for each stream.
+All are judged from the steps' outputs, outside the compiled loop, and said once for each stream.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from ovsmc._core._errors import warn
 from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
-from ovsmc._modelling._trial import rounding_error, typical_log_density
+from ovsmc._modelling._trial import rounding_error, typical_log_density, warn_of_large_counts
 
 _SURVIVORS = 3  # Fewer effective particles than this is a collapse.
 _FEWEST = 20  # A filter with fewer particles than this is meant as a bound.
@@ -24,6 +24,8 @@ _LIMIT = 15.0
 # So there, only these count:
 _SUDDEN, _GROWTH = 250.0, 10.0  # This many nats more than so many times the recent peak,
 _VAST, _LASTING = 2500.0, 2000  # this many in any case, or `_LIMIT` for this many steps on end.
+
+_DIVERGED = 300.0  # Times the largest of the data and the first state.
 
 _VISIBLE = 0.2  # Nats of rounding error, over at most `_SPAN` observations.
 _SPAN = 10_000
@@ -35,6 +37,8 @@ class CollapseWatch:
     A small ESS alone is no loss: a survivor that fits as well as a state fits its own draws has
     found the observation.
     """
+
+    advice = ""  # Of whoever knows another likely cause.
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int, learning: bool) -> None:
         self._model, self._shapes, self._size, self._learning = model, shapes, size, learning
@@ -74,7 +78,7 @@ class CollapseWatch:
                 self._lost = 0.0
                 continue
             self.threshold = 0.0
-            warn(self._message(), RuntimeWarning)
+            warn(self._message() + self.advice, RuntimeWarning)
             return
 
     def _add(self, loss: float, clock: int) -> bool:
@@ -104,6 +108,44 @@ class CollapseWatch:
         )
 
 
+class DivergenceWatch:
+    """Finds where a network that is being learned sends the states far beyond the data.
+
+    Attributes:
+        advice: For any failure of such a filter. It is empty if no network is learned.
+    """
+
+    def __init__(self, model: StateSpaceModel, learning: bool) -> None:
+        weights = model._variables(trainable=True).keys() - model._parameters().keys()
+        self._active = learning and bool(weights) and not model._has_memory
+        self._name, self._scale, self.advice = type(model).__name__, 0.0, ""
+        if self._active:
+            self.advice = (
+                f" {self._name}'s network may have diverged. Go back to good weights, and lower "
+                "the learning rate, standardize the data, bound the transition's mean, or let its "
+                "noise depend on the state. NeuralStateSpace does the last three."
+            )
+
+    def see(self, series: Series, start: int, mean: np.ndarray, first: int = 0) -> bool:
+        """Take the states' means from position `start`. Returns whether it has warned."""
+        if not (self._active and len(mean)):
+            return False
+        data = np.abs(np.nan_to_num(series.values[start : start + len(mean)])).max()
+        sizes = np.abs(mean).max(axis=1)
+        self._scale = max(self._scale or sizes[0], data, 1.0)
+        if not (far := sizes > _DIVERGED * self._scale).any():
+            return False
+        self._active, place = False, start + int(far.argmax())
+        self.advice = self.advice.replace("may have", "has")
+        where = f", step {first + place} of the stream" if first else ""
+        warn(
+            f"The states pass {_DIVERGED * self._scale:.2g} at {series.describe(place)}{where}, "
+            f"far beyond the data.{self.advice}",
+            RuntimeWarning,
+        )
+        return True
+
+
 class RoundingWatch:
     """Measures float32's error at the first rows, and again as large numbers grow or go on."""
 
@@ -116,6 +158,9 @@ class RoundingWatch:
     def see(self, series: Series, start: int, mean: np.ndarray, repeats: int = 1) -> None:
         """Take the states' means from position `start`. Each row stands for `repeats` steps."""
         if not (self._active and len(mean)):
+            return
+        if warn_of_large_counts(self._model, self._shapes, mean):
+            self._active = False
             return
         values = np.abs(series.values[start : start + len(mean)]).reshape(len(mean), -1)
         levels = np.fmax(np.fmax.reduce(values, axis=1), np.abs(mean).max(axis=1))

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from ovsmc._core._series import Series
 from ovsmc._modelling._bounds import parameter_bounds
-from ovsmc.filter._health import CollapseWatch, RoundingWatch
+from ovsmc.filter._health import CollapseWatch, DivergenceWatch, RoundingWatch
 from ovsmc.filter._step import Sampler, Step, summarize
 from ovsmc.results._history import History
 
@@ -46,6 +46,8 @@ class Recorder:
         mending = learning and any(part._variables(trainable=True) for part in (model, proposal))
         self._collapse = CollapseWatch(model, sampler.shapes, sampler.size, mending)
         self._rounding = RoundingWatch(model, sampler.shapes)
+        self.divergence, self._diverged = DivergenceWatch(model, learning), False
+        self._collapse.advice = self.divergence.advice
 
     def record(self, step: Step, guarded: Any = 0.0, skipped: Any = 0.0) -> dict[str, Any]:
         """The outputs of a step, given how many of its updates were guarded and skipped."""
@@ -62,6 +64,9 @@ class Recorder:
 
         They begin at `start` of a series, which began at step `first` of a stream.
         """
+        self._diverged = self._diverged or self.divergence.see(series, start, rows["mean"], first)
+        if self._diverged:  # The others would blame the particles, or float32.
+            return
         single = len(rows) == 1
         if not single or rows["ess"][0] < self._collapse.threshold:
             found = rows["log_predictive"], rows["ess"], rows["mean"]

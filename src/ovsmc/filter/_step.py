@@ -118,6 +118,10 @@ class Sampler:
         `resample`, each particle is its own ancestor and keeps its weight.
         """
         model, (y, observed, inputs) = self.model, observation
+        if not tf.is_tensor(y):
+            inputs = None if inputs is None else tf.constant(inputs, model.dtype)
+            observation = Observation(tf.constant(y, model.dtype), tf.constant(observed), inputs)
+            return self.step(cloud, observation, key, resample=resample)
         if cloud is None:
             ancestors, parents, carried = None, None, -math.log(self.size)
             memory = model._new_memory(self.size, _random.split(key, 0))

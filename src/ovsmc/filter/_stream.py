@@ -81,7 +81,8 @@ def stream(
                 values = series.values[done : done + most]
                 if take(values) < len(values):
                     if not (skip and take(np.full_like(values[:1], np.nan))):
-                        raise unexplained(series, done, sampler=recorder.sampler, first=first)
+                        advice = recorder.divergence.advice
+                        raise unexplained(series, done, "", recorder.sampler, first, advice)
                     skipped += 1
                 if bar is not None:
                     bar.update(done - bar.n)
@@ -92,11 +93,16 @@ def stream(
 
 
 def unexplained(
-    series: Series, position: int, where: str = "", sampler: Sampler | None = None, first: int = 0
+    series: Series,
+    position: int,
+    where: str = "",
+    sampler: Sampler | None = None,
+    first: int = 0,
+    more: str = "",
 ) -> FilterError:
     """The error for an observation at which every weight is zero.
 
-    `where` names its record, and the series began at step `first` of a stream.
+    `where` names its record, and the series began at step `first` of a stream. `more` is advice.
     """
     cause = None
     if sampler is not None:
@@ -107,7 +113,7 @@ def unexplained(
     where += f", step {first + position} of the stream" if first else ""
     error = FilterError(
         f"No particle can explain the observation {value} at {series.describe(position)}{where}: "
-        f"every weight is zero or NaN. {advice}"
+        f"every weight is zero or NaN. {advice}{more}"
     )
     error.position, error.step = position, first + position
     error.observation, error.cause = series.values[position].copy(), cause

@@ -4,10 +4,32 @@ from __future__ import annotations
 
 from typing import Any
 
+import keras
+import tensorflow as tf
+
+from ovsmc._core._errors import check_count
+from ovsmc._core._interrupts import uninterrupted
+from ovsmc._core._keras import check_backend
+from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
+from ovsmc.filter._loop import Loop
+from ovsmc.filter._setup import examine
+from ovsmc.learners._lagged import MOMENTUM, LaggedScore, finisher
 from ovsmc.learners._online import OnlineLearner
+from ovsmc.learners._reachable import refuse_noise_free_movers, warn_of_hidden_dynamics
 from ovsmc.learners._scores import OneStepScore, SmoothedScore
 from ovsmc.proposals import Proposal
+
+
+class _FallingRate(keras.optimizers.schedules.LearningRateSchedule):
+    """Long steps for a network's start, then ones short enough for the gradient's noise."""
+
+    def __call__(self, step: tf.Tensor) -> tf.Tensor:
+        return 5e-5 + 2e-3 / (1 + tf.cast(step, tf.float32) / 5000)
+
+    def get_config(self) -> dict[str, Any]:
+        return {}
 
 
 class OVSMC(OnlineLearner):
@@ -35,18 +57,25 @@ class OVSMC(OnlineLearner):
         model: StateSpaceModel,
         proposal: Proposal | None = None,
         *,
+        lag: int = 0,
         num_particles: int = 1000,
         num_proposal_particles: int = 5,
         model_optimizer: Any = None,
         proposal_optimizer: Any = None,
-        resampling: str = "multinomial",
+        resampling: str | None = None,
         gradient_guard: bool = True,
         seed: int | None = None,
         jit_compile: bool = True,
     ) -> None:
+        self._lag = check_count("lag", lag, least=0)
+        if self._lag and model_optimizer is None:
+            check_backend()
+            model_optimizer = keras.optimizers.Adam(_FallingRate(), beta_1=MOMENTUM)
+        if resampling is None:  # Multinomial draws make lineages coalesce much sooner.
+            resampling = "systematic" if self._lag else "multinomial"
         super().__init__(
             model,
-            OneStepScore(),
+            LaggedScore(self._lag) if self._lag else OneStepScore(),
             proposal,
             num_particles=num_particles,
             num_proposal_particles=num_proposal_particles,
@@ -57,6 +86,34 @@ class OVSMC(OnlineLearner):
             seed=seed,
             jit_compile=jit_compile,
         )
+
+    def restart(self) -> None:
+        """Begin a new record, and keep all that was learned.
+
+        With a lag, the steps that still wait for later observations teach first.
+        """
+        with uninterrupted():
+            if self._lag and self._loop and self._loop.started:
+                self._finish()
+            super().restart()
+
+    def _examine(self, series: Series) -> Shapes:
+        size, lagged = max(self._size, self._few), bool(self._lag)
+        shapes = examine(
+            self.model, series, size, needs="gradients", traced=self._jit, noise_free=lagged
+        )
+        check = refuse_noise_free_movers if lagged else warn_of_hidden_dynamics
+        check(self.model, shapes, series.inputs)
+        return shapes
+
+    def _new_loop(self) -> Loop:
+        loop = super()._new_loop()
+        if self._lag:
+            self._finish = finisher(self._algorithm, loop, eager=not self._jit)
+        return loop
+
+    def _describe(self) -> dict[str, Any]:
+        return {"lag": self._lag} | super()._describe()
 
 
 class RML(OnlineLearner):

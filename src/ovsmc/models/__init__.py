@@ -4,6 +4,7 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._parameter import Parameter
 from ovsmc.models._autoregression import AR1, LocalLevel
 from ovsmc.models._linear_gaussian import LinearGaussian
+from ovsmc.models._neural import NeuralStateSpace
 from ovsmc.models._stochastic_volatility import StochasticVolatility
 from ovsmc.models._vrnn._model import VRNN
 
@@ -12,6 +13,7 @@ __all__ = [
     "VRNN",
     "LinearGaussian",
     "LocalLevel",
+    "NeuralStateSpace",
     "Parameter",
     "StateSpaceModel",
     "StochasticVolatility",

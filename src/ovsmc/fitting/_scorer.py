@@ -1,1 +1,0 @@
-from ovsmc.fitting._particles.scorer import Scorer as Scorer
