@@ -5,10 +5,6 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 import ovsmc
-from ovsmc._core._labels import Labels
-from ovsmc._core._series import as_series
-from ovsmc.filter._forecast import Forecaster
-from ovsmc.filter._step import Cloud, Memory
 
 DAYS = pd.date_range("2024-01-01", periods=30)
 PRICE = pd.Series(np.arange(30.0), DAYS)
@@ -29,14 +25,11 @@ class Root(ovsmc.StateSpaceModel):
 
 @pytest.fixture(scope="module")
 def forecast():
-    forecaster = Forecaster(Root())
-    forecaster.recent.add(as_series(np.sqrt(PRICE[:20]), None, float), 20)
-    cloud = Cloud(tf.zeros([1, 1]), tf.zeros([1]), Memory((), ()))
-
-    def draw(inputs, **options):
-        return forecaster(None, cloud, 3, 400, inputs, 0, 20, Labels(), **options)
-
-    return draw
+    running = ovsmc.ParticleFilter(Root(), num_particles=20, seed=0)
+    running.run(np.sqrt(PRICE[1:20]), inputs=PRICE)
+    return lambda inputs, **more: running.forecast(
+        3, num_samples=400, inputs=inputs, seed=0, **more
+    )
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

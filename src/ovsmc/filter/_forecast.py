@@ -72,6 +72,16 @@ class Forecaster:
             size * horizon * width * model.dtype.size,
             "Lower num_samples or the horizon.",
         )
+        states, observations = self._futures(shapes, cloud, size, rows, key)
+        past, index = self.recent.timeline(steps, horizon, dates if index is None else index)
+        _warn_of_lost_futures(states, observations)
+        return Forecast(states, observations, index, self.recent.names, past)
+
+    def _futures(
+        self, shapes: Shapes, cloud: Any, size: int, rows: np.ndarray, key: tf.Tensor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """States and observations, `[size, horizon, ...]`, for these future inputs."""
+        model = self._model
         if self._last is None or self._last[0] != (shapes, size):
             self._last = (shapes, size), Simulator(model, shapes, size)
 
@@ -83,10 +93,7 @@ class Forecaster:
             chosen = multinomial(tf.exp(last.log_weights), size, _random.split(key, 0))
             x, memory = descend(last, chosen)
             start = x, model._unshare(memory, size)
-        states, observations = self._last[1](start, rows, _random.split(key, 1))
-        past, index = self.recent.timeline(steps, horizon, dates if index is None else index)
-        _warn_of_lost_futures(states, observations)
-        return Forecast(states, observations, index, self.recent.names, past)
+        return self._last[1](start, rows, _random.split(key, 1))
 
 
 def _as_index(labels: Any, horizon: int) -> pd.Index:
