@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import keras
 import numpy as np
 import pytest
@@ -6,7 +8,11 @@ from baselines import exact_cases
 from baselines.quadrature import volatility_filter
 
 import ovsmc
+from ovsmc._modelling._probe import Shapes
 from ovsmc.learners._mle._information import Information, Rows
+from ovsmc.learners._mle._learner import _is_continuous
+from ovsmc.learners._mle._plateaus import leave_plateaus
+from ovsmc.learners._mle._repeats import Repeats
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
 USD = ovsmc.data.euro_returns().to_numpy()
@@ -169,6 +175,75 @@ def test_a_wild_row_and_its_aftershocks_leave_no_trace():
     np.testing.assert_allclose(later.scores, rows.scores[51:])
 
 
+def test_a_start_on_a_plateau_goes_to_its_edge_and_any_other_stays():
+    def value(theta):
+        noise, degrees, _, sharp = np.exp(theta)
+        return -10 * noise**2 - 50 / degrees - 20 * np.log(sharp) ** 2
+
+    found = leave_plateaus(value, np.array([-12.0, 12.0, 0.0, 0.0]), np.ones(4))
+    # The last whole steps that lose under 3 nats are -1 and 3, and it stops one short.
+    np.testing.assert_array_equal(found, [-2, 4, 0, 0])
+
+
+def halted(stop=700):
+    y = USD[:stop].copy()
+    y[300:360] = 0
+    return y
+
+
+def test_a_halt_counts_as_missing_however_the_stream_is_cut(learner, tmp_path):
+    with pytest.warns(UserWarning, match="exactly zero.*position 305"):
+        whole = learner.run(halted()).to_frame()
+    assert "640 observations and 60 missing" in learner.summary()
+    assert "count as missing: 60." in learner.summary()
+    rewound(learner).run(halted(303))
+    learner.save(tmp_path / "a")
+    rewound(learner).restore(tmp_path / "a")
+    with pytest.warns(UserWarning, match="step 305 of the stream") as caught:
+        rows = [learner.update(value).to_frame() for value in halted()[303:320]]
+    assert len(caught) == 1
+    np.testing.assert_array_equal(np.vstack(rows), whole[303:320])
+    np.testing.assert_array_equal(learner.run(halted()[320:]).to_frame(), whole[320:])
+
+
+def screened(values, *, singly=True, continuous=True):
+    repeats = Repeats(values.shape[1], singly=singly, continuous=lambda _: continuous)
+    return np.isnan(repeats.screen(values, np.zeros((len(values), 0))).values)
+
+
+def test_only_runs_that_the_earlier_rows_make_unlikely_are_dropped():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(2000, 2))
+    y[:, 1] = np.repeat(y[:, 1], rng.geometric(0.5, 2000))[:2000]  # Every other value repeats.
+    assert not screened(y)[100:].any()
+    y[1000:1100, 0] = 3
+    np.testing.assert_array_equal(np.argwhere(screened(y)[100:])[:, 0] + 100, range(1005, 1100))
+    assert not screened(y, continuous=False).any()
+    assert not screened(y, singly=False).any()
+    y[1050:1100, 1] = 0
+    assert screened(y, singly=False)[1070:1100].all()
+
+
+class Censored(tfp.distributions.Normal):
+    """For all that the library knows, a user's law has mass on a point."""
+
+
+@pytest.mark.parametrize(
+    ("law", "continuous"),
+    [
+        (lambda x: tfp.distributions.StudentT(5.0, x, 1.0), True),
+        (lambda x: tfp.distributions.Poisson(log_rate=x), False),
+        (lambda x: Censored(x, 1.0), False),
+    ],
+)
+def test_counts_and_unknown_laws_keep_their_runs(law, continuous):
+    class Model(Regression):
+        def emission(self, x):
+            return law(x + self.slope + 0 * self.unused)
+
+    assert _is_continuous(Model(), Shapes(1, (1,), 0, True), np.zeros(0)) == continuous
+
+
 @pytest.fixture(scope="module")
 def default():
     return ovsmc.OnlineMLE(StochasticVolatility())
@@ -176,25 +251,44 @@ def default():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("unit", "rows", "value", "most"),
-    [
-        (1, [], 0, 10),
-        (0.01, [], 0, 15),
-        (100, [], 0, 15),
-        (1, [2000], 1e6, 15),
-        (1, range(3000, 3500), np.nan, 15),
-    ],
+    ("unit", "rows", "value"),
+    [(1, [], 0), (0.01, [], 0), (100, [], 0), (1, [2000], 1e6), (1, range(3000, 3500), np.nan)],
     ids=["clean", "fractions", "times 100", "wild", "gap"],
 )
-def test_one_pass_over_real_returns_ends_near_the_maximum(default, unit, rows, value, most):
+def test_one_pass_over_real_returns_ends_near_the_maximum(default, unit, rows, value):
+    """The bounds are the worst that the manual reports."""
     y = USD * unit
     y[list(rows)] = value
     rewound(default, seed=0).run(y)
     estimate = np.array(list(default.model.params().values())) / [1, 1, unit]
-    assert USD_MAXIMUM - volatility_filter(USD, *estimate)[0] < most
+    assert USD_MAXIMUM - volatility_filter(USD, *estimate)[0] < 3.5
     ratios = np.array(list(default.standard_errors().values())) / [1, 1, unit] / USD_ERRORS
-    assert np.abs(np.log2(ratios)).max() < 1
+    assert 0.67 < ratios.min() <= ratios.max() < 1.31
     assert ("they count less: 1." in default.summary()) == (value == 1e6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sigma", "halt"),
+    [(1e-3, slice(0)), (1e-6, slice(0)), (0.3, slice(200)), (0.3, slice(900, 1000))],
+)
+def test_a_noise_that_starts_far_too_low_or_a_halt_does_not_hold_it(default, sigma, halt):
+    y = USD.copy()
+    y[halt] = 0
+    rewound(default, seed=0).model.set_params(sigma=sigma)
+    with pytest.warns(UserWarning, match="exactly zero") if halt.stop else nullcontext():
+        default.run(y)
+    assert USD_MAXIMUM - volatility_filter(USD, *default.model.params().values())[0] < 3.5
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_replay_that_ends_far_from_its_maximum_is_told_once_and_not_early(learner, monkeypatch):
+    monkeypatch.setattr(type(learner._replayer), "unsettled", True)
+    learner.run(USD[:990])
+    with pytest.warns(RuntimeWarning, match="After 1,010 rows.*still far from the maximum"):
+        learner.run(USD[990:1010])
+    learner.run(USD[1010:1020])
+    assert "still moving fast" in learner.summary()
 
 
 @pytest.mark.slow

@@ -77,10 +77,11 @@ class Learning:
         """Take rows, given both as they were read and as observations."""
         ledger, unsaved, self._unsaved = self.ledger, self._unsaved, False
         first = ledger.totals.observations
+        cause = None
         try:
             history = self._run(y, self._args.on_error)
         except FilterError as error:
-            history = error.history
+            history, cause = error.history, error.cause
         if done := len(history):
             ledger.count_rows(raw[:done], labels[done - 1] if labels else None)
             ledger.totals.add(y[:done], history)
@@ -97,7 +98,7 @@ class Learning:
             raise FilterError(
                 f"No particle can explain {value}, observation {first + done + 1:,}"
                 f"{f' ({labels[done]})' if labels else ''}.\n"
-                "Correct it, or treat such values as missing with --on-error skip."
+                + (cause or "Correct it, or treat such values as missing with --on-error skip.")
             )
         self.save_if_due()
 
@@ -149,16 +150,17 @@ class Learning:
         self.learner = method(model, num_particles=self._args.particles, seed=self._args.seed)
 
     def _fall_back(self, model: Any, refusal: UsageError) -> None:
-        cause, advised, _ = str(refusal).partition(" Use OVSMC")
-        if not (self._may_fall_back and advised):
+        from ovsmc.learners._mle._learner import NeedsOVSMC
+
+        if not (self._may_fall_back and isinstance(refusal, NeedsOVSMC)):
             raise refusal
         self._may_fall_back = False
         self._args.method = self.ledger.options["method"] = "ovsmc"
         self._make_learner(model)
-        note(f"{cause} It runs with --method ovsmc, which gives no standard errors.")
+        note(f"{refusal.cause} It runs with --method ovsmc, which gives no standard errors.")
 
     def _restore(self) -> None:
-        from ovsmc.learners import _checkpoint
+        from ovsmc.filter import _checkpoint
 
         path = self._args.checkpoint
         self.ledger = Ledger.from_json(_checkpoint.read(path)[0]["extra"], self._args)

@@ -3,40 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._errors import UsageError, check_count
+from ovsmc._core._errors import UsageError, check_count, warn
 from ovsmc._core._gradients import pack, unpack
+from ovsmc._core._series import Series
 from ovsmc._core._tables import unflatten
+from ovsmc._modelling import _density
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._bounds import parameter_bounds
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._trial import trial
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._loop import Loop
 from ovsmc.learners._ascent import Ascent
+from ovsmc.learners._mle._repeats import Repeats
 from ovsmc.learners._mle._replay import FIRST, Replayer
 from ovsmc.learners._mle._window import Held, Window
 from ovsmc.learners._online import OnlineLearner
 from ovsmc.learners._scores import SmoothedScore
 from ovsmc.proposals import Proposal
+from ovsmc.results._history import History
 from ovsmc.results._summary import summarize
 
 MAX_PARAMETERS = 200
 _MAX_WINDOW_VALUES = 10**8
+_SETTLED = 1000  # The observations by which any start should have been mended.
+
+
+class NeedsOVSMC(UsageError):
+    """A model that OnlineMLE does not take, for a `cause` that OVSMC does not mind."""
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause
 
 
 class _Score(SmoothedScore):
     def _check(self, model: StateSpaceModel, size: int) -> None:
         count = sum(v.shape.num_elements() for v in model._variables(trainable=True).values())
         if count > MAX_PARAMETERS:
-            raise UsageError(
-                f"OnlineMLE takes at most {MAX_PARAMETERS} parameters, and this model has "
-                f"{count:,}. Use OVSMC with a lag."
-            )
-        super()._check(model, size)
+            limit = f"OnlineMLE takes at most {MAX_PARAMETERS} parameters"
+            cause = f"{limit}, and this model has {count:,}."
+            raise NeedsOVSMC(f"{cause} Use OVSMC with a lag.", cause)
+        try:
+            super()._check(model, size)
+        except UsageError as refusal:
+            what = "a recurrent memory" if model._has_memory else "so many particles"
+            raise NeedsOVSMC(str(refusal), f"OnlineMLE cannot take {what}.") from None
 
 
 class _Newton(Ascent):
@@ -46,7 +64,8 @@ class _Newton(Ascent):
         super().__init__([], None, dtype, guard=False)
         self.variables, size = list(variables), sum(v.shape.num_elements() for v in variables)
         if not size:
-            raise UsageError("The model has no trainable parameter to estimate. Use OVSMC.")
+            cause = "The model has no trainable parameter to estimate."
+            raise NeedsOVSMC(f"{cause} Use OVSMC.", cause)
         # That matrix, above a row of the longest steps. All zero, it holds θ still.
         self.state["gain"] = tf.Variable(tf.zeros([size + 1, size], tf.float64), trainable=False)
 
@@ -122,19 +141,55 @@ class OnlineMLE(OnlineLearner):
         super().restart()
         if self._loop:
             self._window.end_record()
+            self._repeats.end_record()
 
     def _doubts(self) -> list[str]:
         """What keeps the estimate from being the likelihood's maximum."""
         if not self._loop:
             return []
-        (wild, promised), doubts = self._replayer.report, []
+        wild, doubts = self._replayer.report[0], []
         if wild:
             doubts.append(
                 f"Observations so far outside the model that they count less: {wild:,.0f}."
             )
-        if promised > 10 + 2 * len(self._replayer.errors):
+        if dropped := self._repeats.dropped:
+            doubts.append(f"Values in long runs of one value, which count as missing: {dropped:,}.")
+        if self._replayer.unsettled:
             doubts.append("The estimate is still moving fast. The parameters may not be constant.")
         return doubts
+
+    def _consume(self, series: Series, horizon: int | None, **options: Any) -> History:
+        first, stuck = self.steps, self._is_stuck()
+        try:
+            history = super()._consume(series, horizon, **options)
+        finally:
+            if self._loop and self._repeats.news:
+                self._tell_of_repeats(series, first)
+        if self._is_stuck() and not stuck:
+            warn(
+                f"After {self.steps:,} rows the estimate is still far from the maximum, and its "
+                "standard errors are too small. The stream may have changed its behaviour, or "
+                "opened with rows unlike the rest. Leave those out, or use RML or fit.",
+                RuntimeWarning,
+            )
+        return history
+
+    def _is_stuck(self) -> bool:
+        replayer = self._loop and self._replayer
+        return bool(replayer and replayer.unsettled and replayer.observed >= _SETTLED)
+
+    def _tell_of_repeats(self, series: Series, first: int) -> None:
+        (step, column, value), *later = self._repeats.news
+        self._repeats.news.clear()
+        name = column if series.columns is None else repr(series.columns[column])
+        what = f"Column {name} stays" if series.values[0].size > 1 else "The observations stay"
+        place = f"step {step:,} of the stream" if first else series.describe(step)
+        warn(
+            f"{what} at exactly {f'{value:g}' if value else 'zero'}, which a continuous model can "
+            f"explain only by having no noise. That run, found at {place}, counts as missing"
+            f"{f', and so do {len(later)} more runs' * bool(later)}. If such runs are real, give "
+            "the model an emission with mass on single values."
+        )
 
     def _build(self, shapes: Shapes) -> Loop:
         row = int(np.prod(shapes.observation)) + shapes.input_dim
@@ -147,7 +202,12 @@ class OnlineMLE(OnlineLearner):
         space = ParameterVector(model)
         self._window = Window(loop, space, self._window_size, shapes, model.dtype.as_numpy_dtype)
         gain = self._algorithm.model_ascent.state["gain"]
-        self._replayer = Replayer(loop, self._window, space, gain, model.params)
+        self._repeats = Repeats(
+            row - shapes.input_dim,
+            singly=shapes.has_marginals,
+            continuous=partial(_is_continuous, model, shapes),
+        )
+        self._replayer = Replayer(loop, self._window, self._repeats, space, gain, model.params)
         self._held = {f"replay/{k}": Held(v) for k, v in self._replayer.arrays.items()}
         self._origin += [(held, held.numpy()) for held in self._held.values()]
         return loop
@@ -164,5 +224,18 @@ class OnlineMLE(OnlineLearner):
     def _variables(self, *, built: bool = True) -> dict[str, Any]:
         return super()._variables(built=built) | (self._held if built and self._loop else {})
 
+    def _migrate(self, header: dict[str, Any], arrays: dict[str, Any], *, built: bool) -> None:
+        super()._migrate(header, arrays, built=built)
+        if header["version"] < 3 and built:
+            held = self._held["replay/repeats"]
+            arrays["replay/repeats"] = next(value for each, value in self._origin if each is held)
+
     def _describe(self) -> dict[str, Any]:
         return super()._describe() | {"window": self._window_size}
+
+
+def _is_continuous(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> bool:
+    """Whether the emission is known to give no value twice. A user's own law may."""
+    law = list(trial(model, shapes, inputs))[-1].law
+    homes = {type(leaf).__module__.partition(".")[0] for leaf in _density.leaves(law)}
+    return homes <= {"tensorflow_probability", "ovsmc"} and not _density.is_singular(law)

@@ -16,12 +16,14 @@ from ovsmc._core._tables import entries
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._loop import Loop
 from ovsmc.learners._mle._information import Information, Rows
+from ovsmc.learners._mle._plateaus import leave_plateaus
+from ovsmc.learners._mle._repeats import Repeats
 from ovsmc.learners._mle._window import Pass, Window
 from ovsmc.learners._newton import bounded_step, solve
 from ovsmc.learners._scan import scan
 
 FIRST = 32  # Observations before the first replay, unless there are many parameters.
-_SCAN_ROWS = 256  # A longer window is scanned only if none has been.
+_SCAN_ROWS = 256
 _PRIOR, _RADIUS, _ONLINE_RADIUS = 2.0, 0.5, 0.03  # In units of each coordinate's length scale.
 _TOLERANCE = 0.08  # A loss that noise may explain, in nats for each root of the rows.
 _MOST_STEPS, _MOST_CREDIT = 12, 3  # Of one replay, and in windows.
@@ -38,13 +40,14 @@ class Replayer:
         self,
         loop: Loop,
         window: Window,
+        repeats: Repeats,
         space: ParameterVector,
         gain: tf.Variable,
         params: Callable[[], dict[str, np.ndarray]],
     ) -> None:
         """`gain` sets the steps between replays."""
         self._loop, self._window, self._space, self._gain = loop, window, space, gain
-        self._params = params
+        self._params, self._repeats = params, repeats
         fields = [(name, loop.outputs[name]) for name in loop.outputs.names or ()]
         self._row = np.dtype([*fields, ("standard_errors", loop.outputs["params"])])
         self._first = min(max(FIRST, 4 * space.size), window.size // 2)
@@ -57,15 +60,29 @@ class Replayer:
         self.report = np.zeros(2)  # The wild rows so far, and the nats that the last step promised.
         self.arrays = {f"past/{k}": v for k, v in self._past._asdict().items()}
         self.arrays |= {"anchors": self._anchors, "due": self._due}
-        self.arrays |= {"errors": self.errors, "report": self.report}
+        self.arrays |= {"errors": self.errors, "report": self.report, "repeats": repeats.tallies}
         self.arrays |= {f"window/{k}": v for k, v in window.arrays.items()}
 
     @property
     def observed(self) -> int:
         return int(self._past.counts[0] + self._window.present.sum())
 
+    @property
+    def unsettled(self) -> bool:
+        """Whether the last replay was still far from the maximum that it aimed at."""
+        return bool(self.report[1] > 10 + 2 * len(self.errors))
+
+    @property
+    def _has_doubled(self) -> bool:
+        """Whether the observations passed 512, 1024, ... since the last replay."""
+        observed = self.observed
+        earlier = observed - min(observed // 5, self._window.size // 4)
+        return observed >= 2 * _SCAN_ROWS and observed.bit_length() > earlier.bit_length()
+
     def advance(self, values: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """As the loop's, with `standard_errors` among the outputs."""
+        screened = self._repeats.screen(values, inputs)
+        values = screened.values
         present = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
         pieces, done = [], 0
         with uninterrupted():
@@ -76,6 +93,7 @@ class Replayer:
                 rows = self._loop.advance(values[part], inputs[part])
                 taken = slice(done, done := done + len(rows))
                 self._window.add(values[taken], inputs[taken], present[taken], rows)
+                self._repeats.accept(screened, taken, self._window, self._loop.steps)
                 self._due += -len(rows), -present[taken].sum(), len(rows)
                 pieces.append(rows := self._with_errors(rows))
                 if done < part.stop:
@@ -116,6 +134,7 @@ class Replayer:
             here = window.filter(theta := window.last_theta)
         if observed >= self._first and np.isfinite(here.rows.value):
             here, before = self._scan(here, before)
+            here, before = self._recheck(here, before)
             here, before, step = self._climb(here, before)
             theta = here.theta + step
         space.write(theta)
@@ -134,9 +153,11 @@ class Replayer:
     def _scan(self, here: Pass, before: Rows) -> tuple[Pass, Rows]:
         """Mend a start that is orders of magnitude off: at first, and while the score says so."""
         window, count = self._window, self._window.present.sum()
-        if np.isnan(self._anchors).any():
+        # A long window is costly to scan, and once rows have left, it no longer tells all.
+        worthwhile = len(window) <= _SCAN_ROWS or (self._has_doubled and not self._past.counts[0])
+        if first := np.isnan(self._anchors).any():
             self._anchors[:] = here.theta
-        elif len(window) > _SCAN_ROWS or self._excess(here, before) < count / 4:
+        elif not worthwhile or self._excess(here, before) < count / 4:
             return here, before
         variables, least_gain = self._loop.snapshot(), 5 + 0.1 * count
 
@@ -147,10 +168,37 @@ class Replayer:
 
         theta = scan(value, self._anchors[0], self._space.units, least_gain)
         if np.array_equal(theta, here.theta) or value(theta) < here.rows.value + least_gain / 2:
+            theta = here.theta
+        if first or theta is not here.theta:
+            theta = self._off_plateaus(theta)
+        return self._start_at(theta, here, before)
+
+    def _recheck(self, here: Pass, before: Rows) -> tuple[Pass, Rows]:
+        """Each time the stream has doubled, see if what is undetermined has slid onto a plateau."""
+        if not self._has_doubled:
+            return here, before
+        known = self._past.plus(self._information(here, before, len(self._window)))
+        weak = known.uncertainty(self._space.length_scale(here.theta))[1]
+        return self._start_at(self._off_plateaus(here.theta, weak), here, before)
+
+    def _off_plateaus(self, theta: np.ndarray, among: np.ndarray | bool = True) -> np.ndarray:
+        variables = self._loop.snapshot()
+
+        def value(theta: np.ndarray) -> float:
+            found = self._window.trial(theta)
+            self._loop.restore(variables)
+            return found
+
+        bent = np.isfinite(self._space.length_scale(theta))
+        return leave_plateaus(value, theta, self._space.units(theta) * (bent & among))
+
+    def _start_at(self, theta: np.ndarray, here: Pass, before: Rows) -> tuple[Pass, Rows]:
+        """Two passes at a new starting point, which also becomes the prior's centre."""
+        if np.array_equal(theta, here.theta):
             return here, before
         self._anchors[1] = theta
-        before = window.filter(theta).rows
-        return window.filter(theta), before
+        before = self._window.filter(theta).rows
+        return self._window.filter(theta), before
 
     def _climb(self, here: Pass, before: Rows) -> tuple[Pass, Rows, np.ndarray]:
         """Check long steps by another pass, as far as credit goes. Returns the last step too."""

@@ -91,6 +91,13 @@ class Window:
             table[room] = part
         self._counts[0] = room.stop
 
+    def forget(self, column: int, count: int, stop: int) -> None:
+        """Make a column's last `count` values before the row `stop` missing in later passes."""
+        values = self._values.reshape(self.size, -1)
+        rows = np.flatnonzero(~np.isnan(values[:stop, column]))[-count:]
+        values[rows, column], self._worth[rows] = np.nan, 0
+        self._present[rows] = ~np.isnan(values[rows]).all(axis=1)
+
     def end_record(self) -> None:
         self._ends[len(self) - 1] = len(self) > 0
 
@@ -112,6 +119,12 @@ class Window:
         return Pass(
             theta, records, *self._rows(records).pooled(*earlier), middle, self._loop.position()
         )
+
+    def trial(self, theta: np.ndarray) -> float:
+        """The log-likelihood of a pass that uses up no keys, so that trials share their noise."""
+        value = self.filter(theta).rows.value
+        self._counts[1] -= len(self)
+        return value
 
     def accept(self, chosen: Pass) -> None:
         """Keep what a pass found, and drop the rows that are leaving."""

@@ -1,1 +1,0 @@
-from ovsmc.filter._checkpoint import read as read
