@@ -20,14 +20,21 @@ def _build_once(self):
     from ovsmc.cli._models import dtype_for, set_start
 
     args, start = self._args, self.ledger.start
-    key = args.model, args.method, args.particles, len(args.column or [0]), dtype_for(start)
+    key = (
+        args.model,
+        args.method,
+        args.lag,
+        args.particles,
+        len(args.column or [0]),
+        dtype_for(start),
+    )
     if key in _LEARNERS:
         self.learner = _LEARNERS[key]
         set_start(self.learner.model, start)
         self.learner.reset(seed=args.seed)
     else:
         _build(self)
-        if not args.model.path:
+        if args.model.has_opening:
             _LEARNERS[key] = self.learner
 
 

@@ -22,7 +22,7 @@ FILES = {
     [
         ("", "required: command"),
         ("learn y.csv", "required: --model"),
-        ("learn y.csv --model garch", "'garch' is not sv, ar1, local-level or"),
+        ("learn y.csv --model garch", "'garch' is not sv, ar1, local-level,"),
         ("learn y.csv --model sv --particles 0", "'0' is not a whole number of at least 1"),
         ("fit y.csv --model sv --seed 1.5", "'1.5' is not a whole number"),
         ("learn none.csv --model sv", "Cannot read none.csv"),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 from ovsmc import __version__
 
 METHODS = {"mle": "OnlineMLE", "rml": "RML", "ovsmc": "OVSMC"}
+NEURAL_LAG, NEURAL_STATE_DIM = 16, 4
 
 
 class ModelChoice(NamedTuple):
@@ -15,6 +16,15 @@ class ModelChoice(NamedTuple):
 
     name: str
     path: Path | None = None
+
+    @property
+    def is_neural(self) -> bool:
+        return self == ("neural", None)
+
+    @property
+    def has_opening(self) -> bool:
+        """Whether its starting values come from the first rows."""
+        return not (self.path or self.is_neural)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,7 +51,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     learn = command("learn", "update the estimates one observation at a time")
     learn.add_argument("file", metavar="FILE", help="a table, as for fit, or - for standard input")
-    _add_model(learn, particles=1000)
+    _add_model(learn, particles=1000, more="neural (dynamics learned by a network), ")
     _add_stream(learn.add_argument_group("learning").add_argument)
     fit = command("fit", "find the maximum-likelihood estimate, with standard errors")
     fit.add_argument("file", metavar="FILE", help="a table: text, .gz, .zip, .xlsx or Parquet")
@@ -53,7 +63,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return parser.parse_args(argv)
 
 
-def _add_model(parser: argparse.ArgumentParser, particles: int | None) -> None:
+def _add_model(parser: argparse.ArgumentParser, particles: int | None, more: str = "") -> None:
     add = parser.add_argument
     add(
         "--model",
@@ -61,7 +71,7 @@ def _add_model(parser: argparse.ArgumentParser, particles: int | None) -> None:
         required=True,
         type=_model,
         help="sv (stochastic volatility), sv-t (with Student-t returns), ar1 (an autoregression "
-        "plus noise), local-level (a random walk plus noise), or your own as "
+        f"plus noise), local-level (a random walk plus noise), {more}or your own as "
         "path/to/file.py:ClassName",
     )
     add(
@@ -80,6 +90,19 @@ def _add_stream(add: Callable[..., Any]) -> None:
         choices=METHODS,
         help="mle (default) gives the maximum-likelihood estimate and standard errors; rml tracks "
         "drifting parameters; ovsmc takes large models. A checkpoint goes on with its own",
+    )
+    add(
+        "--lag",
+        metavar="L",
+        type=_whole(0),
+        help="run ovsmc, and let each step learn from the next L observations too "
+        f"(default: {NEURAL_LAG} for neural, and otherwise 0)",
+    )
+    add(
+        "--state-dim",
+        metavar="D",
+        type=_whole(1),
+        help=f"the size of the state of neural (default: {NEURAL_STATE_DIM})",
     )
     add(
         "--checkpoint",
@@ -157,12 +180,12 @@ def _add_output(add: Callable[..., Any]) -> None:
 
 
 def _model(text: str) -> ModelChoice:
-    if (name := text.lower().replace("_", "-")) in ("sv", "sv-t", "ar1", "local-level"):
+    if (name := text.lower().replace("_", "-")) in ("sv", "sv-t", "ar1", "local-level", "neural"):
         return ModelChoice(name)
     path, _, name = text.rpartition(":")
     if not (path and name.isidentifier()):
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not sv, ar1, local-level or sv-t, nor path/to/file.py:ClassName."
+            f"{text!r} is not sv, ar1, local-level, sv-t or neural, nor path/to/file.py:ClassName."
         )
     return ModelChoice(name, _path(path))
 

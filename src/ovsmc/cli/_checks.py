@@ -16,6 +16,7 @@ def check_command(args: Namespace) -> None:
     """Check the flags against each other, the output paths and the syntax of a model file."""
     if args.file == "-":
         _check_standard_input(args)
+    _check_model(args)
     for name in ("plot", "diagnostics"):
         if (path := getattr(args, name, None)) and path.suffix.lower() not in _FIGURES:
             raise UsageError(f"--{name} {path} must end in one of {', '.join(_FIGURES)}.")
@@ -51,6 +52,20 @@ def check_writable(path: Path, *, replaced: bool = True) -> None:
     else:
         return
     raise UsageError(f"Cannot write {path}: {cause}.")
+
+
+def _check_model(args: Namespace) -> None:
+    if args.command != "learn":
+        if args.model.is_neural:
+            raise UsageError(
+                "--model neural is for 'ovsmc learn'. In Python, ovsmc.fit takes it too."
+            )
+    elif args.state_dim and not args.model.is_neural:
+        raise UsageError("--state-dim is for --model neural.")
+    elif args.lag is not None and args.method not in (None, "ovsmc"):
+        raise UsageError(f"--lag is for --method ovsmc, and not for {args.method}.")
+    elif args.model.is_neural and args.method == "mle":
+        raise UsageError("--model neural has too many weights for --method mle. Leave that out.")
 
 
 def _check_standard_input(args: Namespace) -> None:

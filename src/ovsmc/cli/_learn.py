@@ -134,7 +134,8 @@ def _report(learning: Learning, args: Namespace, stdout: TextIO | None) -> None:
         say(f"Warning: Skipped {counted(skipped, 'observation')} that no particle explained.")
     if skipped := totals.skipped_updates:
         say(f"Warning: Left out {counted(skipped, 'update')} whose gradient was not finite.")
-    if args.method == "ovsmc" and args.model in (("ar1", None), ("local-level", None)):
+    two_noises = args.model in (("ar1", None), ("local-level", None))
+    if args.method == "ovsmc" and not args.lag and two_noises:
         say("Note: OVSMC cannot tell Su from Sv, which add up. --method mle can.")
     errors = learning.learner.standard_errors() if args.method == "mle" else None
     for doubt in learning.learner._doubts() if errors else []:
@@ -142,6 +143,7 @@ def _report(learning: Learning, args: Namespace, stdout: TextIO | None) -> None:
     if args.json:
         constants = constants_of(args.model)
         result = vars(totals) | {"params": constants | params, "method": args.method}
+        result |= {"lag": args.lag} if args.lag else {}
         result["standard_errors"] = errors and dict.fromkeys(constants) | errors
         print(as_json(result), file=stdout)
         return
@@ -153,6 +155,7 @@ def _report(learning: Learning, args: Namespace, stdout: TextIO | None) -> None:
     text = (
         f"{args.model.name} after {counted(totals.observations, 'observation')} "
         f"({totals.missing:,} missing), learned by {METHODS[args.method]}"
+        f"{f' with a lag of {args.lag}' * bool(args.lag)}"
         f"{', ± one standard error' * bool(errors)}\n{as_table(rows)}"
     )
     if stdout:

@@ -17,7 +17,7 @@ import numpy as np
 
 import ovsmc
 from ovsmc._core._errors import FilterError, UsageError
-from ovsmc.cli._arguments import METHODS
+from ovsmc.cli._arguments import METHODS, NEURAL_LAG, NEURAL_STATE_DIM
 from ovsmc.cli._ledger import Ledger, Totals
 from ovsmc.cli._outputs import Outputs
 from ovsmc.cli._start import check_variation, opening_length, starting_values
@@ -34,8 +34,10 @@ class Learning:
         self.learner: Any = None
         resuming = args.checkpoint and args.checkpoint.exists()
         # Only a user's model can be one that the default method does not take.
-        self._may_fall_back = bool(args.model.path and not (args.method or resuming))
-        args.method = args.method or (None if resuming else "mle")
+        chosen = args.method or args.lag is not None or resuming
+        self._may_fall_back = bool(args.model.path and not chosen)
+        if not resuming:
+            _fill_in(args)
         self.ledger = Ledger.new(args)
         # Rows to learn between two looks at the clock and the signals: a fraction of a second.
         self.batch = int(np.clip(2**21 // args.particles, 1, 1024))
@@ -44,7 +46,7 @@ class Learning:
         self._unsaved = False  # Also false while the learner, the ledger and --out disagree.
         if resuming:
             self._restore()
-        elif args.model.path:
+        elif not args.model.has_opening:
             self._build()
 
     def start_from(self, y: np.ndarray) -> None:
@@ -132,12 +134,14 @@ class Learning:
             return self._run(y, on_error)
 
     def _build(self) -> None:
-        from ovsmc.cli._models import make_model
+        from ovsmc.cli._models import make_model, make_neural
 
         # The summary gives their total, in place of a warning for each batch.
         warnings.filterwarnings("ignore", r"\d+ updates were skipped")
         args = self._args
-        model = make_model(args.model, self.ledger.start)
+        model = (
+            make_neural(args) if args.model.is_neural else make_model(args.model, self.ledger.start)
+        )
         # TensorFlow may abort when an allocation fails. NumPy raises, so it tries first.
         np.empty(min(args.particles, 10**8) * _LEAST_BYTES_PER_PARTICLE, np.uint8)
         try:
@@ -146,8 +150,10 @@ class Learning:
             self._fall_back(model, refusal)
 
     def _make_learner(self, model: Any) -> None:
-        method = getattr(ovsmc, METHODS[self._args.method])
-        self.learner = method(model, num_particles=self._args.particles, seed=self._args.seed)
+        args = self._args
+        method = getattr(ovsmc, METHODS[args.method])
+        lagged = {"lag": args.lag} if args.lag else {}
+        self.learner = method(model, num_particles=args.particles, seed=args.seed, **lagged)
 
     def _fall_back(self, model: Any, refusal: UsageError) -> None:
         from ovsmc.learners._mle._learner import NeedsOVSMC
@@ -166,3 +172,13 @@ class Learning:
         self.ledger = Ledger.from_json(_checkpoint.read(path)[0]["extra"], self._args)
         self._build()
         self.learner.restore(path)
+
+
+def _fill_in(args: Namespace) -> None:
+    """The defaults of a new run. A checkpoint brings its own."""
+    neural = args.model.is_neural
+    args.method = args.method or ("ovsmc" if neural or args.lag is not None else "mle")
+    if args.lag is None:
+        args.lag = NEURAL_LAG if neural and args.method == "ovsmc" else 0
+    if neural:
+        args.state_dim = args.state_dim or NEURAL_STATE_DIM

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _COUNTS = ("skipped_observations", "skipped_updates", "guarded_updates")
 # An older checkpoint lacks these options.
 _DEFAULTS: dict[str, Any] = {"time": [], "na_values": [], "where": []}
-_DEFAULTS |= {"time_format": None, "header_row": None}
+_DEFAULTS |= {"time_format": None, "header_row": None, "lag": 0, "state_dim": None}
 
 
 @dataclass
@@ -65,7 +65,7 @@ class Ledger:
 
     @classmethod
     def new(cls, args: Namespace, mean: list[float] | None = None) -> Ledger:
-        opening = None if args.model.path else np.empty((0, len(args.column or [None])))
+        opening = np.empty((0, len(args.column or [None]))) if args.model.has_opening else None
         return cls(_options(args), mean, opening=opening, model_digest=_model_digest(args))
 
     @classmethod
@@ -79,7 +79,9 @@ class Ledger:
                 "Restore it in Python, or name another file."
             ) from None
         ledger.options = _DEFAULTS | ledger.options
-        args.method = args.method or ledger.options["method"]
+        for name in ("method", "lag", "state_dim"):  # Unless they are given, they go on.
+            if getattr(args, name) is None:
+                setattr(args, name, ledger.options[name])
         for name, now in _options(args).items():
             then = ledger.options[name]
             # The only numeric column may be named in one run and not in another.
@@ -152,7 +154,8 @@ def _model_digest(args: Namespace) -> str | None:
 
 
 def _options(args: Namespace) -> dict[str, Any]:
-    plain = ("method", "particles", "seed", "log_returns", "demean", "time_format", "header_row")
+    plain = ["method", "particles", "seed", "log_returns", "demean", "time_format", "header_row"]
+    plain += ["lag", "state_dim"]
     return {
         "model": args.model.name,
         "column": [_fold(name) for name in args.column or []],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.cli._arguments import ModelChoice
 from ovsmc.cli._start import Start
 from ovsmc.cli._user_model import load_model
-from ovsmc.models import AR1, LocalLevel, StochasticVolatility
+from ovsmc.models import AR1, LocalLevel, NeuralStateSpace, StochasticVolatility
 
 _CLASSES: dict[str, Any] = {
     "sv": StochasticVolatility,
@@ -28,6 +29,12 @@ def make_model(choice: ModelChoice, start: Start) -> StateSpaceModel:
     model = _CLASSES[choice.name](**values, dtype=dtype_for(start))
     set_start(model, start)
     return model
+
+
+def make_neural(args: Namespace) -> StateSpaceModel:
+    """It standardizes the data itself, and float64 keeps the digits of any level until then."""
+    columns = len(args.column or [None])
+    return NeuralStateSpace(args.state_dim, columns, seed=args.seed, dtype="float64")
 
 
 def set_start(model: StateSpaceModel, start: Start) -> None:
