@@ -63,6 +63,20 @@ def test_a_law_that_is_not_a_function_of_its_own_particle_is_named(method, locat
         check(Custom(**{method: lambda s, x: tfd.Normal(location(x), s.q)}))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "join",
+    [
+        lambda q: tf.stack([tf.constant(0.2), q]),
+        lambda q: tf.stack([0.2, q]),
+        lambda q: tf.stack([q, q]),
+        lambda q: tf.concat([[0.2], q[None]], 0),
+    ],
+)
+def test_a_parameter_that_is_joined_to_others_keeps_its_gradient(join):
+    check(Custom(emit=lambda s, x: tfd.Normal(x, join(s.q))))
+
+
 def test_a_mistaken_index_is_named_before_the_data_are_blamed():
     with pytest.warns(UserWarning, match="not x\\[0\\]"), pytest.raises(ovsmc.DataError):
         ovsmc.particle_filter(Custom(emit=lambda s, x: tfd.Normal(x[0], 1.0)), np.ones((3, 2)))
@@ -115,6 +129,11 @@ def test_a_computed_scale_of_zero_is_a_point_mass_whose_movers_are_named(drift, 
         return log_density(model._state_law(x, None, None), x + drift(model))
 
     assert np.isfinite(density(tf.zeros([3, 2]))).all()
+
+
+def test_an_emission_without_noise_is_blamed_and_not_the_data():
+    with pytest.raises(ovsmc.FilterError, match="emission has a scale of zero"):
+        ovsmc.particle_filter(Custom(emit=lambda s, x: tfd.Normal(x, 0.0)), [1, 2], num_particles=9)
 
 
 def test_a_continuous_proposal_for_a_discrete_state_is_refused():

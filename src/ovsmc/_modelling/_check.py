@@ -5,6 +5,7 @@ It looks for what would otherwise make a filter or a learner wrong in silence.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from itertools import islice
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ from ovsmc._core._errors import UsageError, warn
 from ovsmc._modelling import _density, _laws
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._component import accepts, is_built_in, warn_of_regularizers, warn_of_strays
+from ovsmc._modelling._emission import noiseless_emission
 from ovsmc._modelling._probe import Shapes, explained, probe
 from ovsmc._modelling._simulated import NAN_ADVICE, Simulated
 from ovsmc._modelling._trial import Stage, trial, warn_of_large_counts
@@ -102,7 +104,7 @@ def noise_free_movers(model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray
 def blame_transition(
     model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, bootstrap: bool
 ) -> str | None:
-    """What is wrong with the transition at a row where every particle was lost, if anything.
+    """What is wrong with the model at a row where every particle was lost, if anything.
 
     A `bootstrap` filter only draws from it.
     """
@@ -121,6 +123,8 @@ def blame_transition(
             f"{where} has no density, as when its scale is zero. Give it some noise there, or use "
             "particle_filter without a proposal."
         )
+    with suppress(UsageError):
+        return noiseless_emission(model, shapes, inputs)
     return None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._errors import UsageError, warn
-from ovsmc._modelling._parameter import Parameter
+from ovsmc._modelling._parameter import IN_METHOD, Parameter
 from ovsmc._modelling._walk import OWNED, Owner, containers, regularized, surroundings, walk
 
 
@@ -119,4 +119,8 @@ def accepts(method: Callable[..., Any], name: str) -> bool:
 def call(method: Callable[..., Any], *arguments: Any, **optional: Any) -> Any:
     """Call a user's method with those optional arguments that it names, and that exist."""
     wanted = {k: v for k, v in optional.items() if v is not None and accepts(method, k)}
-    return method(*arguments, **wanted)
+    token = IN_METHOD.set(True)
+    try:
+        return method(*arguments, **wanted)
+    finally:
+        IN_METHOD.reset(token)

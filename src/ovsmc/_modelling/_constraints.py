@@ -172,14 +172,12 @@ class Bijected(Constraint):
         if self._bounds is None:
             return np.ones(free.shape)
 
-        def log_slope(at: np.ndarray) -> np.ndarray:
-            return np.asarray(self._bijector.forward_log_det_jacobian(tf.constant(at, self._dtype)))
-
-        length_scale = np.full(free.shape, np.inf)
-        for distance in 4.0 ** np.arange(10, -1, -1):
-            change = [np.abs(log_slope(free + d) - log_slope(free)) for d in (distance, -distance)]
-            length_scale = np.where(np.maximum(*change) < 0.2, length_scale, distance)
-        return length_scale
+        distances = 4.0 ** np.arange(11).reshape(-1, *[1] * free.ndim)
+        points = free + np.stack([0 * distances, distances, -distances])
+        slopes = self._bijector.forward_log_det_jacobian(tf.constant(points, self._dtype))
+        here, *moved = np.broadcast_to(slopes, points.shape)
+        changes = np.abs(np.array(moved) - here).max(axis=0)
+        return np.where(changes < 0.2, np.inf, distances).min(axis=0)
 
 
 def as_constraint(constraint: Any) -> Constraint:

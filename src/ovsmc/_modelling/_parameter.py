@@ -17,6 +17,10 @@ from ovsmc._modelling._constraints import as_constraint
 ON_READ: ContextVar[Callable[[Parameter, tf.Tensor], None] | None]
 ON_READ = ContextVar("on_read", default=None)
 
+# While a model's or a proposal's method runs. Run eagerly, `tf.stack` first tries to make a NumPy
+# constant of a parameter, which has no gradient. Refused that, it converts it as a traced one does.
+IN_METHOD = ContextVar("in_method", default=False)
+
 
 def _forward(operation: Callable[..., Any]) -> Callable[..., tf.Tensor]:
     return lambda self, *others: operation(self.__tf_tensor__(), *others)
@@ -138,13 +142,18 @@ class Parameter(tf.Module):
         return value
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self.numpy(), dtype)
+        return np.asarray(self._constant(), dtype)
 
     def __float__(self) -> float:
-        return float(self.numpy())
+        return float(self._constant())
+
+    def _constant(self) -> Any:
+        if self._trainable and IN_METHOD.get():
+            raise TypeError("a Parameter has no NumPy value inside a method: it has no gradient.")
+        return self.numpy()
 
     def __repr__(self) -> str:
-        value = np.array2string(np.asarray(self), precision=6, separator=", ")
+        value = np.array2string(np.asarray(self.numpy()), precision=6, separator=", ")
         constraint = "" if self._constraint.name == "none" else f", {self._constraint.name!r}"
         return f"Parameter({value}{constraint}{'' if self.trainable else ', trainable=False'})"
 
