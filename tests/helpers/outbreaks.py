@@ -5,7 +5,7 @@ import tensorflow_probability as tfp
 from helpers.models import model_of
 
 import ovsmc
-from ovsmc._modelling._simulated import Simulated
+from ovsmc import Simulated
 
 tfd = tfp.distributions
 

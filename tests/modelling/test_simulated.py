@@ -7,12 +7,12 @@ from helpers.outbreaks import Flu, river
 from scipy import stats
 
 import ovsmc
+from ovsmc import Simulated
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError
 from ovsmc._modelling import _laws
 from ovsmc._modelling._check import check_model
 from ovsmc._modelling._probe import probe
-from ovsmc._modelling._simulated import Simulated
 
 tfd = tfp.distributions
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -138,7 +138,7 @@ def test_counts_that_grow_that_far_are_named_and_float64_keeps_them_whole():
     growing = stepping(lambda x, draw: draw(tfd.Poisson(10 * x)), [10])
     with pytest.warns(RuntimeWarning, match="float32 rounds whole numbers"):
         growing.simulate(8, seed=0)
-    with pytest.warns(RuntimeWarning, match="float32"):
+    with pytest.warns(RuntimeWarning, match="float32 rounds whole numbers"):
         ovsmc.particle_filter(growing, np.full(8, np.nan), seed=0)
 
 

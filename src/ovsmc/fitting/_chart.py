@@ -24,7 +24,7 @@ _STRIDES = 2.0 ** np.arange(7)  # In length scales. The last is past what float3
 
 
 class Chart:
-    """Making one looks along each constrained coordinate, both ways, from `theta`.
+    """Making one looks along each coordinate, both ways, from `theta`.
 
     Attributes:
         start: The point of `theta`, or a clearly better one that was seen on the way.
@@ -38,7 +38,7 @@ class Chart:
         self._theta, self._level = theta, float(np.median(values(np.tile(theta, (5, 1)))))
         self._knee, self._signed = np.zeros(len(theta)), np.zeros(len(theta))
         self.idle = np.zeros(len(theta), bool)
-        for k in np.flatnonzero(np.isfinite(lengths(theta))).tolist():
+        for k in range(len(theta)):
             self._look(k)
         self.edged = self._signed != 0
         self.start, self.has_moved = self.point(self._theta), self._theta is not theta
@@ -68,7 +68,8 @@ class Chart:
             ends = [self._walk(k, sign) for sign in (-1, 1)]
             if self._level == before:
                 break
-        if (fallen := [end for end in ends if end is not None]) and len(fallen) == 1:
+        fallen = [end for end in ends if end is not None]
+        if len(fallen) == 1 and np.isfinite(self._lengths(self._theta)[k]):
             self._knee[k] = self._bisect(k, *fallen[0])
             sign = 1 if ends[0] is None else -1
             self._signed[k] = sign * self._lengths(self._moved(k, self._knee[k]))[k]
@@ -76,8 +77,9 @@ class Chart:
 
     def _walk(self, k: int, sign: int) -> tuple[float, float] | None:
         """The last value before the log-likelihood has fallen, and the first after, if it does."""
-        last = self._theta[k]
-        for there in last + sign * self._lengths(self._theta)[k] * _STRIDES:
+        last, length = self._theta[k], self._lengths(self._theta)[k]
+        strides = length * _STRIDES if np.isfinite(length) else max(abs(last), 1) * _STRIDES**4
+        for there in last + sign * strides:
             found = self._at(k, there)
             if found < self._level - self._margin:
                 return last, there

@@ -1,21 +1,18 @@
 """The profile log-likelihood of one number, ℓₚ(v) = max ℓ(θ) over the θ in which it equals v.
 
 The interval holds the values with ℓₚ(v) ≥ max ℓₚ − χ²/2 − e, where χ² is the quantile with one
-degree of freedom and e the Monte Carlo error of that difference. The walk goes outward from the
-maximum, in steps that raise √(2·drop) by about a half. Each point's search starts from the last,
-and its height comes from fresh runs, which the search cannot have flattered.
+degree of freedom and e the Monte Carlo error of that difference.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate, optimize, stats
+from scipy import stats
 
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError, check_count, warn
@@ -29,21 +26,14 @@ from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._likelihood import BOOTSTRAP_PARTICLES, likelihood_for
 from ovsmc.filter._setup import check_size
 from ovsmc.fitting._chart import Chart, Values
-from ovsmc.fitting._surface import NOISY, Surface, particles_for, pooled, spread_of
+from ovsmc.fitting._ridge import Summit, crossing, summit, walk
+from ovsmc.fitting._surface import NOISY, Surface, particles_for, spread_of
 from ovsmc.results._intervals import interval
 from ovsmc.results._profile import Profile
 
 _ERROR = 0.07  # Of each point's height, in nats.
-_MOST_POINTS, _MOST_RETREATS = 20, 8  # On each side.
+_MOST_POINTS = 20  # On each side.
 _MOST_PARTICLES = 16_000
-
-
-class _Point(NamedTuple):
-    where: np.ndarray  # In the chart.
-    height: float
-    error: float
-    noise: float
-    settled: bool
 
 
 def profile(
@@ -70,10 +60,10 @@ def profile(
         surface = Surface(
             chart, chart.start, _information(vector, chart, fit.covariance), noise, rng
         )
-        peak = _summit(surface, surface.points_for_errors() // 3, _ERROR / 1.5)
-        below, above = (_walk(surface, k, sign, peak, cutoff) for sign in (-1, 1))
+        surface.climb(surface.points_for_errors() // 3)
+        peak = summit(surface, _ERROR / 1.5, climb=False)
+        points = walk(peak, k, cutoff, _ERROR, _MOST_POINTS)
 
-    points = [*reversed(below), peak, *above]
     best = max(points, key=lambda p: p.height - (0 if p is peak else 3 * p.error))
     _warn_of_doubts(name, points, best.height - fit.log_likelihood, fit.log_likelihood_error)
     line = best.height - cutoff - math.hypot(best.error, np.median([p.error for p in points]))
@@ -83,10 +73,10 @@ def profile(
         rows = ({key: v[i].numpy() for key, v in found.items()} for i in range(len(places)))
         return pd.DataFrame(list(map(entries, rows)))
 
-    path = table([p.where for p in points])
+    path = table([p.point for p in points])
     if path[name].iloc[0] > path[name].iloc[-1]:  # A constraint may reverse the order.
         points, path = points[::-1], path[::-1].reset_index(drop=True)
-    ends = [_crossing(side, k, line) for side in (points, points[::-1])]
+    ends = [crossing(side, k, line) for side in (points, points[::-1])]
     lower, upper = (
         bound if end is None else float(table([end])[name][0])
         for bound, end in zip(_range(model, name), ends, strict=True)
@@ -168,53 +158,7 @@ def _information(vector: ParameterVector, chart: Chart, natural: pd.DataFrame) -
     return found + np.diag(np.where(np.diag(found) > 0, 1e-6 * np.diag(found), (4 / lengths) ** 2))
 
 
-def _summit(surface: Surface, enough: int, error: float) -> _Point:
-    settled = surface.climb(enough)
-    runs = surface.runs(error)
-    noise = spread_of(runs) if len(runs) > 1 else surface.noise
-    return _Point(surface.point, *pooled(runs), noise, settled)
-
-
-def _walk(surface: Surface, k: int, sign: int, peak: _Point, cutoff: float) -> list[_Point]:
-    """Outward, until the profile is well below the cutoff, or the bound is reached."""
-    chart, points, start, retreats = surface.chart, [peak], peak.where[k], 0
-    length = chart.lengths(peak.where)[k]
-    step = min(0.55 * math.sqrt(surface.covariance()[k, k]) or math.inf, length)
-
-    def root(point: _Point) -> float:
-        return math.sqrt(2 * max(max(p.height for p in points) - point.height, 0))
-
-    while len(points) <= _MOST_POINTS and root(points[-1]) < math.sqrt(2 * cutoff) + 0.3:
-        here = points[-1].where[k]
-        value = max(here + sign * step, 0) if chart.edged[k] else here + sign * step
-        if value == here or (not chart.edged[k] and abs(here - start) > 24 * length):
-            break
-        there = surface.holding(k, value)
-        point = _summit(there, there.points_for_maximum(), _ERROR)
-        rise = root(point) - root(points[-1])
-        if rise > 1.2 and retreats < _MOST_RETREATS:
-            step, retreats = abs(value - here) / min(2 * rise, 4), retreats + 1
-            continue
-        points.append(point)
-        surface, step = there, step * float(np.clip(0.5 / max(rise, 1e-3), 0.5, 2))
-        surface.noise = min(max(peak.noise, point.noise), 2 * NOISY)
-    return points[1:]
-
-
-def _crossing(points: list[_Point], k: int, line: float) -> np.ndarray | None:
-    """Where the profile first rises to the line; `None` if it starts above it."""
-    if points[0].height >= line:
-        return None
-    outer, inner = next(pair for pair in pairwise(points) if pair[1].height >= line)
-    if not np.isfinite(outer.height):
-        return inner.where
-    known = sorted((p.where[k], p.height - line) for p in points if np.isfinite(p.height))
-    curve, place = interpolate.PchipInterpolator(*np.transpose(known)), inner.where.copy()
-    place[k] = optimize.brentq(curve, outer.where[k], inner.where[k], xtol=1e-300, rtol=1e-9)
-    return place
-
-
-def _warn_of_doubts(name: str, points: list[_Point], gain: float, error: float) -> None:
+def _warn_of_doubts(name: str, points: list[Summit], gain: float, error: float) -> None:
     top = max(points, key=lambda p: p.height)
     relevant = [p for p in points if p.height > top.height - 3] or points
     if (noise := float(np.median([p.noise for p in relevant]))) > NOISY:

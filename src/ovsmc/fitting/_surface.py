@@ -45,7 +45,7 @@ class Surface:
         point: The centre.
         information: Minus the Hessian, made positive. Making a surface takes a guess of it.
         level: The surface's height at the centre.
-        gain: What the last step promised.
+        gain: What the last full Newton step promised.
         shortfall: How far below the maximum the noise leaves the centre, on average.
     """
 
@@ -70,20 +70,22 @@ class Surface:
 
     def points_for_errors(self) -> int:
         """As many as leave the standard errors within about 5%, in every direction."""
-        return int(64 * max(len(self.free), 4) * (min(self.noise, NOISY) / self._c) ** 2)
+        return 3 + int(64 * max(len(self.free), 4) * (min(self.noise, NOISY) / self._c) ** 2)
 
-    def points_for_maximum(self) -> int:
-        """As many as leave the centre some 0.04 nat short."""
-        return int(25 * len(self.free) * min(self.noise, NOISY) ** 2 / self._c)
+    def climb(self, enough: int = 0, visit: Callable[[Surface], None] | None = None) -> bool:
+        """Go on until the centre rests, and say whether it did.
 
-    def climb(self, enough: int, visit: Callable[[Surface], None] | None = None) -> bool:
-        """Go on until the centre rests among `enough` points. Says whether it did."""
+        Given a number of points that is `enough`, the curvature must settle among them too.
+        """
         if not (size := len(self.free)):
             return True
-        batch = max(math.ceil(0.6 * (len(self._pairs[0]) + 2 * size + 3)), enough // 10)
         self._root = self._design(self.information[self._block])
-        radius, left = 2 / math.sqrt(self._c), self.point
-        for _ in range(_ROUNDS):
+        radius = longest = 2 / math.sqrt(self._c)
+        left, slack = self.point, 1 if enough else 2.5
+        # As many as leave the centre some 0.04 nat short.
+        enough = max(enough, int(25 * size * min(self.noise, NOISY) ** 2 / self._c))
+        batch = max(math.ceil(0.6 * (len(self._pairs[0]) + 2 * size + 3)), enough // 10)
+        for _ in range(int(_ROUNDS / slack)):
             if not self._sample(batch):
                 continue
             self._fit = fit = self._regress()
@@ -93,10 +95,11 @@ class Surface:
             left, self.level = self.point, fit.level
             bend = self._with_edges(fit)
             self._step(fit, bend, radius)
-            change = self._reshape(bend)
+            change, radius = self._reshape(bend), min(1.3 * radius, longest)
             if visit:
                 visit(self)
-            if fit.points >= enough and self.gain < 0.02 + self.shortfall and change < 2:
+            rests = self.gain < slack * (0.02 + self.shortfall) and change < 2 * slack
+            if rests and fit.points >= enough:
                 return True
         return False
 
@@ -133,18 +136,23 @@ class Surface:
         """Fresh log-likelihoods at the centre, enough for `pooled` to be about this precise."""
         return self.chart(np.tile(self.point, (repeats(self.noise, error), 1)))
 
-    def holding(self, k: int, value: float) -> Surface:
-        """A search with coordinate `k` held at `value`, from the quadratic's maximum there."""
-        point = self.point.copy()
-        moving = [j for j in self.free if j != k and not self._on_edge()[j]]
-        pull = np.linalg.solve(
-            self.information[np.ix_(moving, moving)], self.information[moving, k]
-        )
-        point[moving] -= pull * (value - point[k])
+    def holding(self, k: int, value: float, noise: float, before: np.ndarray | None) -> Surface:
+        """A search with coordinate `k` held at `value`.
+
+        It starts on the line from a point `before` through the centre, or else on the quadratic's
+        own ridge.
+        """
+        if before is None:
+            moving = [j for j in self.free if j != k and not self._on_edge()[j]]
+            direction, block = np.eye(len(self.point))[k], np.ix_(moving, moving)
+            direction[moving] = -np.linalg.solve(
+                self.information[block], self.information[moving, k]
+            )
+        else:
+            direction = (self.point - before) / (self.point[k] - before[k])
+        point = self._inside(self.point + direction * (value - self.point[k]))
         point[k] = value
-        return Surface(
-            self.chart, self._inside(point), self.information, self.noise, self._rng, [k]
-        )
+        return Surface(self.chart, point, self.information, noise, self._rng, [k])
 
     def _sample(self, pairs: int) -> bool:
         """Says whether enough points had a likelihood. If not, it draws in towards the best."""
@@ -207,9 +215,11 @@ class Surface:
             roots = np.sqrt(values + damping)
             system = (axes * roots).T @ to_u, axes.T @ fit.slope / roots
             move = optimize.lsq_linear(*system, limits, "bvls").x
-            if np.linalg.norm(u := to_u @ move) <= radius:
+            u = to_u @ move
+            if not damping:
+                self.gain = float(fit.slope @ u - values @ (axes.T @ u) ** 2 / 2)
+            if np.linalg.norm(u) <= radius:
                 break
-        self.gain = float(fit.slope @ u - values @ (axes.T @ u) ** 2 / 2)
         self.point = self.point.copy()
         moved = here + move * widths
         self.point[self.free] = np.where(self._edged & (moved < 1e-9), 0, moved)

@@ -11,12 +11,14 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc.fitting._chart import Chart
 from ovsmc.fitting._problem import Outcome, Problem
+from ovsmc.fitting._simulation.errors import check_errors
 from ovsmc.fitting._simulation.evolution import Population, evolve, first_steps
 from ovsmc.fitting._simulation.passes import ForgivingFilter
 from ovsmc.fitting._surface import NOISY, Surface, particles_for, pooled, repeats, spread_of
 from ovsmc.fitting._verdict import BOUNDARY, UNIDENTIFIED
 
 _FEWEST, _MOST = 256, 16_384  # Particles, unless the user says how many.
+_RESTARTS = 3  # From a higher point along a ridge.
 _RUNS = 24  # That measure the noise.
 _HOPELESS = 2 * NOISY  # A noise at which no surface is fitted.
 _MAX_SHORTFALL = 0.3  # In nats.
@@ -38,7 +40,7 @@ class SimulationSearch:
         if noise > _HOPELESS:
             return self._outcome(population.centre, noise)
         surface = Surface(chart, chart.start, _guess(chart, population), noise, self._rng)
-        surface.climb(surface.points_for_maximum(), self._visit)
+        surface.climb(visit=self._visit)
         return self._finish(self._charted_anew(surface))
 
     def _explore(self) -> Population:
@@ -95,11 +97,15 @@ class SimulationSearch:
         return Surface(chart, chart.start, information, noise, self._rng)
 
     def _finish(self, surface: Surface) -> Outcome:
-        settled = surface.climb(surface.points_for_errors(), self._visit)
-        concave, flat = surface.curvatures()
-        bounded, chart = surface.settle(), surface.chart
-        if settled and not flat.any():
-            flat = _along_a_ridge(surface, bounded)
+        for remaining in reversed(range(_RESTARTS)):
+            settled = surface.climb(surface.points_for_errors(), self._visit)
+            concave, flat = surface.curvatures()
+            bounded, chart = surface.settle(), surface.chart
+            verdict = check_errors(surface, flat & ~chart.idle, bounded)
+            if not (remaining and verdict.higher):
+                break
+            surface = self._charted_anew(verdict.higher)
+        flat = verdict.flat | chart.idle
         outcome = self._outcome(chart.theta(surface.point), surface.noise)
         trouble = None
         if not settled:
@@ -115,7 +121,7 @@ class SimulationSearch:
         return replace(
             outcome,
             trouble=outcome.trouble or trouble,
-            covariance=surface.covariance() * np.outer(slopes, slopes),
+            covariance=verdict.covariance * np.outer(slopes, slopes),
             weak=[
                 BOUNDARY if bounded[k] else UNIDENTIFIED if flat[k] else None
                 for k in range(len(flat))
@@ -196,25 +202,3 @@ def _guess(chart: Chart, population: Population) -> np.ndarray:
     np.fill_diagonal(correlation, 1)
     spreads = np.where(chart.edged, 0.3, spreads)
     return np.linalg.inv(correlation) / np.outer(spreads, spreads)
-
-
-def _along_a_ridge(surface: Surface, bounded: np.ndarray) -> np.ndarray:
-    """The coordinates that move along a level, curved ridge, which a quadratic takes for a peak.
-
-    So the most entangled one is moved 2.5 standard errors each way, which should cost 3 nats.
-    """
-    covariance, none = surface.covariance(), np.zeros_like(bounded)
-    inflation = np.where(bounded, 0, np.diag(covariance) * np.diag(surface.information))
-    if inflation[k := int(inflation.argmax())] < 5:
-        return none
-    spreads = np.sqrt(np.diag(covariance))
-    top = pooled(surface.runs(0.12))[0]
-    for sign in (1, -1):
-        value = surface.point[k] + sign * 2.5 * spreads[k]
-        if surface.chart.edged[k] and value < 0:
-            continue
-        there = surface.holding(k, value)
-        there.climb(there.points_for_maximum())
-        if pooled(there.runs(0.12))[0] > top - 0.5:
-            return np.abs(covariance[k]) > 0.5 * spreads * spreads[k]
-    return none
