@@ -77,9 +77,17 @@ def test_a_start_on_a_plateau_or_far_off_reaches_the_same_maximum(fit_level, Su,
 def test_a_parameter_on_its_boundary_gets_no_standard_error(fit_level):
     noise = np.random.default_rng(0).normal(0, 100, 101)
     result = fit_level(1000 + noise[1:] - 0.5 * noise[:-1])
+    assert result.converged
     assert "Su is on or near its boundary" in result.message
     assert np.isnan(result.standard_errors["Su"])
     assert result.standard_errors["Sv"] == pytest.approx(result.params["Sv"] / 198**0.5, rel=0.02)
+
+
+def test_a_noise_that_starts_too_far_down_its_plateau_to_matter_is_found(fit_level):
+    y = ovsmc.data.nile().to_numpy()
+    result = fit_level(y, Su=1e-12, Sv=150)
+    assert result.converged
+    assert result.log_likelihood == pytest.approx(exact_level([y])([38.329, 122.877]), abs=2e-3)
 
 
 @pytest.mark.slow

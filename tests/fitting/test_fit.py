@@ -65,7 +65,7 @@ def test_a_parameter_on_its_boundary_gets_no_standard_error(fit_level):
     # Negatively correlated noise: the level is best held still.
     noise = np.random.default_rng(0).normal(0, 100, 101)
     result = fit_level(1000 + noise[1:] - 0.5 * noise[:-1])
-    assert not result.converged
+    assert result.converged
     assert "Su is on or near its boundary" in result.message
     assert np.isnan(result.standard_errors["Su"])
     assert result.standard_errors["Sv"] == pytest.approx(result.params["Sv"] / 200**0.5, rel=0.3)

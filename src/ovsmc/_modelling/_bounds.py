@@ -30,7 +30,7 @@ def _bounds(parameter: Parameter) -> np.ndarray:
     inner = [parameter.numpy(), image(np.zeros(size))]
     near, far = (
         np.array([*inner, *map(image, distance * np.vstack([directions, -directions]))])
-        for distance in (1e5, 1e7)
+        for distance in np.abs(free).max(initial=1) * np.array([1e5, 1e7])
     )
     bounds = []
     for extreme, none in ((np.fmin, -np.inf), (np.fmax, np.inf)):

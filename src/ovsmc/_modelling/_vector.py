@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 import tensorflow as tf
 
+from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._constraints import Bijected, Constraint
 from ovsmc._modelling._parameter import check_names
@@ -104,13 +105,13 @@ class ParameterVector:
         points = tf.constant(thetas, tf.float64)
         with tf.GradientTape(persistent=True) as tape:
             tape.watch(points)
-            entries = {
+            columns = {
                 name: tf.unstack(tf.reshape(values, [len(thetas), -1]), axis=1)
                 for name, values in self.natural(points).items()
             }
         return {
             name: np.stack([tape.gradient(v, points)[:, self.slices[name]] for v in values], 1)
-            for name, values in entries.items()
+            for name, values in columns.items()
         }
 
     def log_jacobian(self, thetas: np.ndarray) -> np.ndarray:
@@ -146,9 +147,25 @@ class ParameterVector:
         return units
 
     def reasons(self, weak: Sequence[str | None]) -> dict[str, str]:
-        """The first complaint about any coordinate of each variable."""
-        found = {name: next(filter(None, weak[part]), None) for name, part in self.slices.items()}
-        return {name: reason for name, reason in found.items() if reason}
+        """The complaints about free coordinates, under the names of the entries that they move.
+
+        One about every entry of a variable is under the variable's name.
+        """
+        found, slopes = {}, self.jacobians(np.full((1, self.size), 0.1)) if any(weak) else {}
+        for name, part in self.slices.items():
+            own = weak[part]
+            if len(set(own)) == 1 and own[0]:
+                found[name] = own[0]
+            elif any(own):
+                shape = self.parameters.get(name, self._variables[name]).shape
+                labels = list(entries({name: np.zeros(shape)}))
+                places = (
+                    (slopes[name][0] != 0).argmax(axis=0) if name in slopes else range(len(own))
+                )
+                found |= {
+                    labels[i]: reason for i, reason in zip(places, own, strict=True) if reason
+                }
+        return found
 
     def slopes(self) -> dict[str, np.ndarray]:
         """How each parameter's entries move with the whole vector, at the model's values."""

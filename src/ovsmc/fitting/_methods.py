@@ -26,6 +26,7 @@ from ovsmc.fitting._simulation.search import SimulationSearch
 from ovsmc.learners._scores import MAX_SCORE_VALUES
 
 MAX_PARAMETERS = 200
+_SEARCHES = 3  # The most for one fit, each from a better point than the last one's end.
 
 
 class Search(Protocol):
@@ -101,7 +102,11 @@ class Fitter:
             with problem.vector.borrowed(keep=True):
                 if name not in self._searches:
                     self._searches[name] = METHODS[name].search(self.model, self.shapes, self._size)
-                return name, self._searches[name](problem)
+                for _ in range(_SEARCHES):
+                    if (outcome := self._searches[name](problem)).better is None:
+                        break
+                    problem.vector.write(outcome.better)
+                return name, outcome
 
         def particles(obstacle: CannotLookAhead | None) -> tuple[str, Outcome]:
             if obstacle:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ovsmc.fitting._boundary import Neighbourhood
 from ovsmc.fitting._evaluation import Evaluation
 
 # A direction is informative if at least this share of its gradients' variance is not noise.
@@ -27,6 +28,7 @@ class Peak:
     shortfall: float  # The expected loss to Monte Carlo noise, in nats.
     gain: float  # What one more Newton step promises.
     gain_from_noise: float  # What it would promise at the exact maximum.
+    around: Neighbourhood
 
 
 def informative(
@@ -36,6 +38,19 @@ def informative(
 
     `signal` is the information, and `total` is that plus the noise in measuring it.
     """
+    basis, hidden = _informative(signal, total, length_scale)
+    # A coordinate at its bound is held, so that it takes no other's direction along with it.
+    held = (hidden > np.sum(basis**2, axis=1)) & (np.diag(signal) < 1 / length_scale**2)
+    if not (held := held & np.isfinite(length_scale)).any():
+        return basis, hidden
+    free = np.outer(~held, ~held)
+    basis, hidden = _informative(signal * free, total * free, length_scale)
+    return basis * ~held[:, None], hidden
+
+
+def _informative(
+    signal: np.ndarray, total: np.ndarray, length_scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     # Counting a constraint's length scale as noise sets aside a parameter that is at its bound.
     total = total + np.diag(4 / length_scale**2)
     scale = np.sqrt(np.where(np.diag(total) > 0, np.diag(total), 1))

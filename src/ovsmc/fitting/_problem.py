@@ -64,4 +64,5 @@ class Outcome:
     weak: Sequence[str | None] = ()  # For each coordinate, why it has no standard error, if so.
     states: np.ndarray | None = None  # Typical ones, `[steps, dim]`, to check for rounding.
     proposal: Proposal | None = None  # For every filter at the estimate.
+    better: np.ndarray | None = None  # A higher point that it came across, to search again from.
     terms: Terms | None = None  # If it looked ahead, so that nothing is traced again.

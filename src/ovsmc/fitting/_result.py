@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,10 +21,11 @@ from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._health import RoundingWatch
 from ovsmc.filter._particle_filter import ParticleFilter
+from ovsmc.fitting._derived import derive
 from ovsmc.fitting._estimate import Estimate
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._profile import profile
-from ovsmc.fitting._verdict import data_trouble
+from ovsmc.fitting._verdict import conclusion, data_trouble
 from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
@@ -31,7 +33,7 @@ from ovsmc.results._intervals import Bounds, interval_table
 from ovsmc.results._profile import Profile
 from ovsmc.results._residuals import Residuals
 from ovsmc.results._smoothed import Smoothed
-from ovsmc.results._summary import Summary, summarize
+from ovsmc.results._summary import FIXED, Summary, summarize
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +46,8 @@ class Fit:
             on its boundary, and for all of them if the search failed.
         log_likelihood: At the estimate.
         log_likelihood_error: Its Monte Carlo standard error.
-        converged: Whether the estimate passed every test of being an interior maximum.
-        message: Why it did not, and what to try.
+        converged: Whether the estimate passed every test of being a maximum, which may be at a bound.
+        message: Why it did not and what to try, or which numbers are at their bounds.
         trace: The learned values and the log-likelihood at each step of the search.
         method: The method that ran, such as `"look-ahead"` or `"particles"`.
         method_reason: Why that one: `"auto"`'s reason, or that it was asked for.
@@ -69,7 +71,8 @@ class Fit:
     _missing: int
     _bounds: Bounds
     _estimate: Estimate
-    method_reason: str = ""
+    method_reason: str
+    _free_covariance: np.ndarray | None  # NaN on its diagonal marks a weak coordinate.
 
     @cached_property
     def history(self) -> History:
@@ -93,6 +96,16 @@ class Fit:
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each number: its `estimate`, `std_error`, `lower` and `upper`."""
         return interval_table(self.params, self.standard_errors, self._bounds, level)
+
+    def derive(self, function: Callable[..., Any], level: float = 0.95) -> pd.DataFrame:
+        """`to_frame` for a function of the parameters, such as `lambda Su, Sv: Su / Sv`.
+
+        It gets the parameters that it names, and returns a number, an array or a dict of those. A
+        number that depends on one without a standard error has none either.
+        """
+        with self._estimate.lent() as model:
+            vector = ParameterVector(model)
+            return derive(function, self.params, vector, self._free_covariance, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """A table of estimates, standard errors and intervals, and the verdict. It is a `str`."""
@@ -214,15 +227,12 @@ def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, re
     trouble, notes = outcome.trouble, vector.reasons(outcome.weak)
     if trouble or notes:
         trouble = data_trouble(records.values) or trouble
-    complaints = [trouble] if trouble else []
-    if notes:
-        listed = "; ".join(f"{name} is {reason}" for name, reason in notes.items())
-        complaints.append(f"{listed}. Fix such a parameter at a value, or simplify the model.")
-    fixed = {name: "fixed" for name, p in model._parameters().items() if not p.trainable}
+    converged, message = conclusion(trouble, notes)
+    notes |= {name: FIXED for name, p in model._parameters().items() if not p.trainable}
 
     if outcome.covariance is None:
         errors = {name: value * np.nan for name, value in model.params().items()}
-        bounds = {}
+        bounds, covariance = {}, None
         names = list(problem.trace[-1])[:-1] if problem.trace else []
         natural = pd.DataFrame(np.nan, names, names)
     else:
@@ -230,16 +240,18 @@ def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, re
         errors = vector.standard_errors(covariance, outcome.weak or [None] * vector.size)
         bounds = parameter_bounds(model)
         natural = _natural_covariance(vector, covariance, errors, bounds)
+        lacking = np.flatnonzero([bool(reason) for reason in outcome.weak])
+        covariance[lacking, lacking] = np.nan
     present = int(records.present.sum())
     return Fit(
         model.params(),
         errors,
         outcome.log_likelihood,
         outcome.log_likelihood_error,
-        not complaints,
-        "Not converged: " + " ".join(complaints) if complaints else "Converged.",
+        converged,
+        message,
         pd.DataFrame(problem.trace).rename_axis("iteration"),
-        notes | fixed,
+        notes,
         method,
         natural,
         vector.size,
@@ -248,6 +260,7 @@ def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, re
         bounds,
         Estimate(problem, shapes, outcome),
         reason,
+        covariance,
     )
 
 

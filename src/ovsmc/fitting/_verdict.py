@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ovsmc.fitting._boundary import follow_profiles
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._peak import Peak
 from ovsmc.fitting._problem import Outcome, Problem
@@ -20,14 +21,26 @@ def judge(problem: Problem, check: Evaluation, peak: Peak | None, trouble: str |
     level = np.logaddexp.reduce(check.terms.sum(axis=1)) - np.log(check.passes)
     if peak is None:
         return Outcome(check.theta, float(level), check.log_likelihood_error, trouble)
-    return Outcome(
-        check.theta,
-        float(level),
-        check.log_likelihood_error,
-        trouble or search_trouble(peak),
-        peak.covariance,
-        weak_coordinates(peak, problem.vector.length_scale(check.theta)),
-    )
+    length_scale = problem.vector.length_scale(check.theta)
+    trouble, covariance, better = trouble or search_trouble(peak), peak.covariance, None
+    weak = weak_coordinates(peak, length_scale)
+    # Very near its bound, a coordinate seems to have no effect at all.
+    bounded = np.array([reason == BOUNDARY for reason in weak])
+    bounded |= np.isnan(peak.information) & np.isfinite(length_scale)
+    if bounded.any() and not trouble:
+        covariance, flat, step = follow_profiles(covariance, bounded, length_scale, peak.around)
+        weak = [
+            UNIDENTIFIED if flat[k] else BOUNDARY if bounded[k] else weak[k]
+            for k in range(len(weak))
+        ]
+        if step is not None:
+            better = check.theta + step
+            trouble = (
+                "The search stopped at a bound, though the likelihood is higher inside. Try other "
+                "starting values."
+            )
+    error = check.log_likelihood_error
+    return Outcome(check.theta, float(level), error, trouble, covariance, weak, better=better)
 
 
 def shortage(here: Evaluation) -> float:
@@ -49,6 +62,18 @@ def weak_coordinates(peak: Peak, length_scale: np.ndarray) -> list[str | None]:
         else (BOUNDARY if peak.flat[k] else None)
         for k in range(len(length_scale))
     ]
+
+
+def conclusion(trouble: str | None, notes: Mapping[str, str]) -> tuple[bool, str]:
+    """Whether the fit converged, and its message. `notes` are the numbers' weaknesses by name."""
+    listed = "; ".join(f"{name} is {reason}" for name, reason in list(notes.items())[:12])
+    listed += "; and more" * (len(notes) > 12)
+    if trouble:
+        return False, f"Not converged: {trouble}" + f" {listed}." * bool(notes)
+    if UNIDENTIFIED in notes.values():
+        advice = "Fix such a parameter at a value, or simplify the model."
+        return False, f"Not converged: {listed}. {advice}"
+    return True, "Converged." + f" {listed}, and has no standard error." * bool(notes)
 
 
 def data_trouble(values: np.ndarray) -> str | None:

@@ -52,7 +52,7 @@ def _along(
     A longer step must gain `margin`, or a scale would run out onto the plateau towards zero.
     """
     best, length = level, 0.0
-    while length < 2**30 and (found := value(theta + max(2 * length, 1) * step)) > best + margin:
+    while length < 2**60 and (found := value(theta + max(2 * length, 1) * step)) > best + margin:
         best, length = found, max(2 * length, 1)
     if length < 2:  # Gradients do better at such a distance.
         return level, theta

@@ -16,19 +16,25 @@ from ovsmc._core._tables import entries
 Bounds = Mapping[str, np.ndarray]  # Lows and highs, `[2, *shape]`, under a parameter's name.
 
 
+def normal_quantile(level: float) -> float:
+    """Half the width of an interval, in standard errors."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise UsageError(f"level is a fraction between 0 and 1, such as 0.95, not {level!r}.")
+    return -NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
 def interval(value: Any, error: Any, bounds: Any = None, level: float = 0.95) -> np.ndarray:
     """The lower and upper ends, stacked; NaN where `error` is. The arguments broadcast.
 
     It is Wald's interval for the log of the distance to one bound, or the logit between two.
     """
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise UsageError(f"level is a fraction between 0 and 1, such as 0.95, not {level!r}.")
+    z = normal_quantile(level)
     low, high = (-np.inf, np.inf) if bounds is None else bounds
     value, error = np.asarray(value, float), np.asarray(error, float)
     ends = []
     with np.errstate(all="ignore"):
         above, below = value - low, high - value
-        margin = -NormalDist().inv_cdf((1 - float(level)) / 2) * error
+        margin = z * error
         for step in (-margin, margin):
             growth = np.exp(step / above + step / below)
             end = np.select(

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from html import escape
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
+from ovsmc._core._tables import entries
 from ovsmc.results._intervals import Bounds, interval_table, percent
 
 LONGEST_LISTED = 400  # A parameter with more numbers is taken for a network's weights.
+_LONGEST_RUN = 4  # Of fixed entries that are shown.
+FIXED = "fixed"
+
+Row = tuple[str, str, str, str]
 
 
 class Summary(str):
@@ -35,6 +41,7 @@ def summarize(
     """`notes` say why a parameter has no standard error. The `footer`'s lines go underneath."""
     rows = [("", "estimate", "std. error", f"{percent(level)} interval")]
     weights = {k: np.size(v) for k, v in params.items() if np.size(v) > LONGEST_LISTED}
+    constant = entries({name: ends[0] == ends[1] for name, ends in bounds.items()})
     listed = {name: value for name, value in params.items() if name not in weights}
     for name, value, error, low, high in interval_table(listed, errors, bounds, level).itertuples():
         if np.isfinite(error):
@@ -43,13 +50,33 @@ def summarize(
             ends = f"{low:.{5 + more}g} to {high:.{5 + more}g}"
             rows.append((name, f"{value:.{6 + more}g}", f"{error:.3g}", ends))
         else:
-            rows.append((name, f"{value:.6g}", "-", notes.get(name.split("[")[0], "")))
+            rows.append((name, f"{value:.6g}", "-", _note(name, notes, constant)))
+    rows = _without_long_runs(rows)
     rows += [(name, "...", "-", f"{size:,} numbers") for name, size in weights.items()]
     left, middle = (max(least, *(len(row[i]) for row in rows)) for i, least in enumerate((0, 12)))
     lines = [f"{a:<{left}}  {b:>{middle}}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
     summary = Summary("\n".join([*lines, "", *footer]))
     summary._html = _as_html(rows, footer)
     return summary
+
+
+def _note(entry: str, notes: Mapping[str, str], constant: Mapping[str, float]) -> str:
+    if constant.get(entry):
+        return FIXED
+    return notes.get(entry) or notes.get(entry.rpartition("[")[0], "")
+
+
+def _without_long_runs(rows: list[Row]) -> list[Row]:
+    """One line stands for many fixed entries of a parameter."""
+    kept: list[Row] = []
+    for (_, fixed), group in groupby(
+        rows, lambda row: (row[0].rpartition("[")[0], row[3] == FIXED)
+    ):
+        run = list(group)
+        if fixed and len(run) > _LONGEST_RUN and run[0][0].endswith("]"):
+            run = [(f"{run[0][0]} to {run[-1][0]}", "...", "-", f"{len(run):,} {FIXED}")]
+        kept += run
+    return kept
 
 
 def _as_html(rows: Sequence[Sequence[str]], footer: Sequence[str]) -> str:

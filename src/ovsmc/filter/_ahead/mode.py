@@ -49,7 +49,7 @@ class Density:
             peaked = solve(now, point, self.first)
             if (chain := peaked or solve(now.concave(), point, self.first)) is None:
                 break
-            if chain.distance < _ARRIVED or last / 2 < chain.distance < 1e-5:  # That is rounding.
+            if chain.distance < _ARRIVED or _is_rounding(point, chain, last):
                 return peaked
             last = chain.distance
             # A state that misses F costs more than it can gain (Powell's exact penalty).
@@ -125,6 +125,14 @@ class Density:
             bend = parts.precision[..., dim:, dim:] @ chain.root * chain.root
             bends += [*(bend + parts.emission_precision @ chain.spread * chain.spread).sum(axis=2)]
         return Expansion(*map(np.asarray, total)), np.std(bends, axis=0)
+
+
+def _is_rounding(point: Point, chain: Chain, last: float) -> bool:
+    """Whether the steps have stopped shrinking, and are tiny or in the states' last digits."""
+    if chain.distance < last / 2:
+        return False
+    digits = 1e-13 * np.abs(point.state).max(axis=0)
+    return chain.distance < 1e-5 or bool((np.abs(chain.mean.state - point.state) <= digits).all())
 
 
 def _merit(expansion: Expansion, point: Point, price: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""Maximize a smooth function that has no noise, from its values alone.
+"""Maximize a smooth function that has no noise, from its values alone (BFGS).
 
 Quasi-Newton steps stay in the constraints' trust region. Differences are taken along directions of
 about one standard error, so that they are free of the parameters' scales and correlations.
@@ -72,9 +72,9 @@ class BFGS:
             self.curvature -= np.outer(expected, expected) / bend
         return moved
 
-    def measure(self) -> tuple[np.ndarray, np.ndarray, float]:
+    def measure(self, width: float = _BEND_WIDTH) -> tuple[np.ndarray, np.ndarray, float]:
         """The slope, minus the Hessian, and what a Newton step promises. It renews `curvature`."""
-        root, width = self._root(), _BEND_WIDTH
+        root = self._root()
         steps = width * np.linalg.inv(root)
         above, below = (np.array([self._rise(sign * s) for s in steps]) for sign in (1, -1))
         bends = np.diag(above + below)
@@ -84,6 +84,28 @@ class BFGS:
         axes, slope = root @ axes, root @ (above - below) / (2 * width)
         self.curvature = axes * np.maximum(np.abs(values), 1e-4) @ axes.T
         return slope, axes * values @ axes.T, float(slope @ solve(self.curvature, slope) / 2)
+
+    def refine(self) -> tuple[np.ndarray, float] | None:
+        """On a curved ridge, minus the Hessian and the gain again, with more care.
+
+        The ridge y = c·x² adds c²·width² to a difference, and 2·c·y to the curvature itself beside
+        its crest. So the differences shrink with c, and Newton's steps go on to the crest.
+        """
+        width, excess = _BEND_WIDTH, 0.0
+        for step in width * np.linalg.inv(self._root()):
+            try:
+                near, far = ((self._rise(n * step) + self._rise(-n * step)) / n**2 for n in (1, 4))
+            except Edge:
+                return None
+            excess = max(excess, abs(far - near) / width**2)
+        if (c := np.sqrt(excess / 15) / width) < 0.5:
+            return None
+        width = np.clip(0.01 / c, 1e-4, width)
+        for _ in range(12):
+            slope, hessian, gain = self.measure(width)
+            if gain < (tolerance := 1e-5 / c**2) or not self.climb(1, tolerance / 2, slope):
+                break
+        return hessian, gain
 
     def leave_plateau(self) -> bool:
         """Near a bound the slope vanishes, even if the maximum lies far inside. Look there."""

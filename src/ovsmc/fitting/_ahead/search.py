@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
+from scipy.optimize import minimize
 
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
@@ -18,6 +19,7 @@ from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._ahead.bfgs import BFGS, Edge, Iterate
 from ovsmc.fitting._ahead.surfaces import Corrected, Laplace
+from ovsmc.fitting._boundary import Neighbourhood
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._peak import Peak, flat_towards_bounds, informative
 from ovsmc.fitting._problem import Outcome, Problem
@@ -140,6 +142,7 @@ class _Run:
         return self._peak(hessian, gain, shortfall)
 
     def _peak(self, hessian: np.ndarray, gain: float, shortfall: float) -> Peak:
+        hessian, gain = self._bfgs.refine() or (hessian, gain)
         iterate, curvature = self._bfgs.iterate, self._bfgs.curvature
         length_scale = self._problem.vector.length_scale(iterate.theta)
         check, top = self._check(), self._on(self._laplace, iterate.theta, iterate.anchor)
@@ -147,6 +150,14 @@ class _Run:
         def fall(step: np.ndarray) -> float:
             there = self._laplace.at(iterate.theta + step, top)
             return top.value - there.value if there else np.inf
+
+        def best(step: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:
+            def loss(z: np.ndarray) -> float:
+                return min(fall(step + basis @ z), 1e3)
+
+            options = {"eps": 1e-3, "gtol": 0.1, "maxiter": 20}
+            found = minimize(loss, np.zeros(basis.shape[1]), method="BFGS", options=options)
+            return step + basis @ found.x, found.fun
 
         # A ridge along which parameters make up for each other can show a little curvature. If
         # that is real, the likelihood falls by about half a nat at one standard error.
@@ -177,6 +188,7 @@ class _Run:
             shortfall=shortfall,
             gain=gain,
             gain_from_noise=0.0,
+            around=Neighbourhood(fall, best, 0.01),
         )
 
     def _check(self) -> Evaluation:

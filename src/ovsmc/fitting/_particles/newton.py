@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ovsmc.fitting._boundary import Neighbourhood
 from ovsmc.fitting._evaluation import Evaluation, Objective
 from ovsmc.fitting._peak import Peak, flat_towards_bounds, informative
 
@@ -47,6 +48,16 @@ def polish(objective: Objective, here: Evaluation, budget: int) -> Peak:
         there = objective.evaluate(here.theta + step, here.passes // 2)
         return here.log_likelihood - there.log_likelihood if there else np.inf
 
+    def best(step: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float]:
+        for _ in range(3):
+            if (there := objective.evaluate(here.theta + step, here.passes // 2)) is None:
+                return step, np.inf
+            found = here.log_likelihood - there.log_likelihood
+            # Halved, since the curvature there may be well above the estimate's.
+            slope = others.T @ there.score
+            step = step + others @ slope / max(2, np.linalg.norm(slope) / 2)
+        return step, found
+
     return Peak(
         here,
         np.where(np.diag(here.outer) > 0, np.diag(here.signal), np.nan),
@@ -58,6 +69,7 @@ def polish(objective: Objective, here: Evaluation, budget: int) -> Peak:
         shortfall=noise / 2 / used,
         gain=float(np.sum((basis.T @ here.score) ** 2) / 2),
         gain_from_noise=noise / 2 * (1 / passes + 1 / used),
+        around=Neighbourhood(fall, best, 0.05 + 4 * here.log_likelihood_error),
     )
 
 
