@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ class Evaluation:
     theta: np.ndarray  # [parameters]
     terms: np.ndarray  # [passes, steps]: the log predictive densities
     gradients: np.ndarray  # [passes, steps, parameters]: their gradients
+    # Any priors' log-density, slope and curvature. They count in all that a search reads.
+    prior: tuple[Any, Any, Any] = 0.0, 0.0, 0.0
 
     @property
     def passes(self) -> int:
@@ -25,18 +27,18 @@ class Evaluation:
 
     @property
     def log_likelihood(self) -> float:
-        return float(self.terms.sum(axis=1).mean())
+        return float(self.terms.sum(axis=1).mean() + self.prior[0])
 
     @property
     def score(self) -> np.ndarray:
-        return self.gradients.sum(axis=1).mean(axis=0)
+        return self.gradients.sum(axis=1).mean(axis=0) + self.prior[1]
 
     @property
     def outer(self) -> np.ndarray:
         """The gradients' outer products: the information plus the Monte Carlo noise."""
         centred = self.gradients - self.gradients.mean(axis=(0, 1))
         flat = centred.reshape(-1, centred.shape[-1])
-        return flat.T @ flat / self.passes
+        return flat.T @ flat / self.passes + self.prior[2]
 
     # The rest need two passes or more.
 
@@ -44,7 +46,7 @@ class Evaluation:
     def signal(self) -> np.ndarray:
         """Products between different passes, in which the noise cancels: the information alone."""
         mean = self.gradients.mean(axis=0) - self.gradients.mean(axis=(0, 1))
-        return (self.passes * mean.T @ mean - self.outer) / (self.passes - 1)
+        return (self.passes * (mean.T @ mean + self.prior[2]) - self.outer) / (self.passes - 1)
 
     @property
     def score_noise(self) -> np.ndarray:

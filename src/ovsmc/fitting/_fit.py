@@ -9,6 +9,7 @@ from ovsmc._core import _random
 from ovsmc._core._errors import check_count, warn
 from ovsmc._core._progress import progress_bar
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._prior import Priors
 from ovsmc.filter._setup import check_kinds
 from ovsmc.fitting._methods import Fitter, examine_for
 from ovsmc.fitting._problem import Problem
@@ -22,6 +23,7 @@ def fit(
     *,
     records: Iterable[Any] | Mapping[Any, Any] | None = None,
     inputs: Any = None,
+    priors: Priors | None = None,
     num_particles: int | None = None,
     method: str = "auto",
     progress: bool | None = None,
@@ -37,6 +39,7 @@ def fit(
         records: Instead of `y`, a list or a mapping of records that share the parameters.
         inputs: Covariates, `[steps]` or `[steps, input_dim]`; with `records`, a list of them,
             or a mapping with the same keys.
+        priors: As in `posterior`. The estimate is then the posterior's mode, on the natural scale.
         num_particles: In each pass over the data. By default, as many as the method needs.
         method: `"look-ahead"` or `"particles"`, which need the transition's density;
             `"simulation"`, which needs only its draws; or `"auto"` for the first that serves.
@@ -57,7 +60,7 @@ def fit(
     shapes = examine_for(method, model, data, size)
     require_observations(data)
     with progress_bar(progress, None, "passes", "fit") as bar:
-        result = Fitter(model, shapes, size, method)(Problem(model, data, seed, bar))
+        result = Fitter(model, shapes, size, method)(Problem(model, data, seed, bar, priors))
     if not result.converged:
         warn(result.message, RuntimeWarning)
     return result

@@ -92,8 +92,12 @@ class Fitter:
     def __call__(self, problem: Problem) -> Fit:
         """It leaves the model at the estimate, or as it was if anything is raised."""
         with problem.vector.borrowed(keep=True):
+            if problem.penalty:
+                problem.vector.write(problem.penalty.start)
             (name, outcome), reason = self._search(problem)
             problem.vector.write(outcome.theta)
+            if problem.penalty:
+                outcome = problem.penalty.in_plain_terms(outcome)
             return make_fit(problem, self.shapes, outcome, name, reason)
 
     def _search(self, problem: Problem) -> tuple[tuple[str, Outcome], str]:
@@ -121,6 +125,8 @@ class Fitter:
         name, reason = plan(self.model, self.shapes, self._method)
         if name in ("auto", "look-ahead", "particles"):
             return choose(self.model, name, lambda: run("look-ahead"), particles)
+        if problem.penalty:
+            raise UsageError(f"method={name!r} takes no priors. Use ovsmc.posterior.")
         return run(name), reason
 
     def _require_density(self, inputs: np.ndarray, obstacle: CannotLookAhead) -> None:

@@ -10,8 +10,10 @@ import numpy as np
 
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._prior import Priors
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.terms import Terms
+from ovsmc.fitting._penalty import PenalizedVector
 from ovsmc.fitting._records import Records
 from ovsmc.learners._scan import scan
 from ovsmc.proposals import Proposal
@@ -25,24 +27,43 @@ class Problem:
 
     Attributes:
         vector: The model's free values. A method may write to it as it likes.
+        penalty: The same, if there are priors.
         head: The start of the records, for cheap trials.
         bar: The progress bar, which counts passes over the data.
         trace: The learned values and the log-likelihood at each `visit`.
     """
 
-    def __init__(self, model: StateSpaceModel, records: Records, seed: int, bar: Any) -> None:
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        records: Records,
+        seed: int,
+        bar: Any,
+        priors: Priors | None = None,
+    ) -> None:
         self.model, self.records, self.seed, self.bar = model, records, seed, bar
-        self.vector, self.head = ParameterVector(model), records.head(_SCAN_STEPS)
+        self.penalty = None if priors is None else PenalizedVector(model, priors)
+        self.vector, self.head = self.penalty or ParameterVector(model), records.head(_SCAN_STEPS)
         self.trace: list[dict[str, float]] = []
+
+    def log_prior(self, theta: np.ndarray) -> float:
+        """What a search adds to the log-likelihood."""
+        return float(self.penalty.log_prior(theta[None])[0]) if self.penalty else 0.0
 
     def scan(self, value: Callable[[np.ndarray], float]) -> np.ndarray:
         """The model's values with their scales mended. `value` is a log-likelihood of `head`."""
         least_gain = 5 + 0.1 * self.head.present.sum()
-        return scan(value, self.vector.read(), self.vector.units, least_gain)
+        return scan(
+            lambda theta: value(theta) + self.log_prior(theta),
+            self.vector.read(),
+            self.vector.units,
+            least_gain,
+        )
 
-    def visit(self, theta: np.ndarray, log_likelihood: float) -> None:
+    def visit(self, theta: np.ndarray, objective: float) -> None:
         """Move the model to a point of the search, and note it in the trace."""
         self.vector.write(theta)
+        log_likelihood = objective - self.log_prior(theta)
         learned = {
             name: parameter.numpy()
             for name, parameter in self.model._parameters().items()

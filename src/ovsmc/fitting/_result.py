@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ovsmc._core import _random
-from ovsmc._core._errors import OvsmcError
+from ovsmc._core._errors import OvsmcError, UsageError
 from ovsmc._core._tables import entries
 from ovsmc._modelling._bounds import parameter_bounds
 from ovsmc._modelling._component import warn_of_broken_constraints
@@ -46,7 +46,7 @@ class Fit:
             on its boundary, and for all of them if the search failed.
         log_likelihood: At the estimate.
         log_likelihood_error: Its Monte Carlo standard error.
-        converged: Whether the estimate passed every test of being a maximum, which may be at a bound.
+        converged: Whether the estimate passed every test of being a maximum, maybe at a bound.
         message: Why it did not and what to try, or which numbers are at their bounds.
         trace: The learned values and the log-likelihood at each step of the search.
         method: The method that ran, such as `"look-ahead"` or `"particles"`.
@@ -73,6 +73,7 @@ class Fit:
     _estimate: Estimate
     method_reason: str
     _free_covariance: np.ndarray | None  # NaN on its diagonal marks a weak coordinate.
+    _has_priors: bool
 
     @cached_property
     def history(self) -> History:
@@ -117,6 +118,7 @@ class Fit:
             f"log-likelihood {self.log_likelihood:.2f}{error}, {count}",
             f"AIC {self.aic:.2f}, BIC {self.bic:.2f}",
             f"Method: {self.method}" + f", since {self.method_reason}." * bool(self.method_reason),
+            *["The estimate is the posterior's mode."] * self._has_priors,
             self.message,
         ]
         errors = self.standard_errors
@@ -199,6 +201,8 @@ class Fit:
             progress: Show a bar. By default, in terminals and notebooks.
             seed: Makes the profile repeatable.
         """
+        if self._has_priors:
+            raise UsageError("A profile is of the likelihood alone. Fit again without priors.")
         records = self._estimate.records.parts
         with self._estimate.lent() as model:
             return profile(model, records, self, name, level, num_particles, progress, seed)
@@ -217,7 +221,7 @@ class Fit:
 
 def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, reason: str) -> Fit:
     """The result for a model that stands at its estimate."""
-    model, records, vector = problem.model, problem.records, problem.vector
+    model, records, vector = problem.model, problem.records, ParameterVector(problem.model)
     warn_of_broken_constraints(model)
     if outcome.states is not None:
         watch = RoundingWatch(model, shapes)
@@ -261,6 +265,7 @@ def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, re
         Estimate(problem, shapes, outcome),
         reason,
         covariance,
+        problem.penalty is not None,
     )
 
 

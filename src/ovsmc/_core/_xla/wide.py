@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.python.eager.context import context
 
 from ovsmc._core._xla.compile import program_for
 from ovsmc._core._xla.graphs import canonical
+from ovsmc._core._xla.private import context
 
 _SINGLE, _DOUBLE = tf.float32.as_datatype_enum, tf.float64.as_datatype_enum
 

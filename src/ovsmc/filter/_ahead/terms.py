@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from ovsmc._core._errors import OvsmcError
 from ovsmc._core._series import Series
+from ovsmc._core._xla import private
 from ovsmc._core._xla.wide import Float64Copies, Wide
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
@@ -52,6 +53,8 @@ class Terms:
         self.copies = Float64Copies()
         if model._has_memory:
             raise CannotLookAhead("the model has a recurrent memory")
+        if not private.AVAILABLE:
+            raise CannotLookAhead("this TensorFlow lacks the private names that it needs")
         if shapes.simulated:
             raise CannotLookAhead("the model can only be simulated")
         if self.dim > _MOST_DIMENSIONS:

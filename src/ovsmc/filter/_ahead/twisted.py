@@ -44,6 +44,9 @@ class ChainProposal:
             chain,
             density.previous(chain.mean.state),
         )
+        # Rounding would take a draw's noise from its term, and not from the chain's density.
+        if (np.abs(np.einsum("tii->ti", chain.root)) < 1e-14 * np.abs(chain.mean.draw)).any():
+            raise CannotLookAhead("a state's noise is below its last digit; make that noise zero")
         spread = np.abs(chain.spread).sum(axis=2).mean(axis=0)
         self._slack = 1e-9 * spread + 1e-12 * np.abs(chain.mean.state).max(axis=0)
 

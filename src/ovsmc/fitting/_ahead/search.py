@@ -6,8 +6,8 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
-from scipy.optimize import minimize
 
+from ovsmc._core._errors import UsageError
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead.approximation import Approximation, first_mode, sole_mode
@@ -18,10 +18,11 @@ from ovsmc.filter._ahead.terms import GROUP, Terms, as_rows
 from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._ahead.bfgs import BFGS, Edge, Iterate
-from ovsmc.fitting._ahead.surfaces import Corrected, Laplace
-from ovsmc.fitting._boundary import Neighbourhood
+from ovsmc.fitting._ahead.peak import describe_peak
+from ovsmc.fitting._ahead.surfaces import Corrected, Laplace, PriorsEdge
 from ovsmc.fitting._evaluation import Evaluation
-from ovsmc.fitting._peak import Peak, flat_towards_bounds, informative
+from ovsmc.fitting._peak import Peak, informative
+from ovsmc.fitting._penalty import SLANTED
 from ovsmc.fitting._problem import Outcome, Problem
 
 # In nats: the gain that is left to the search, the loss to the paths' noise, and the
@@ -47,7 +48,7 @@ class _Run:
     def __init__(self, terms: Terms, problem: Problem, size: int | None) -> None:
         self._terms, self._problem, self._passes = terms, problem, count()
         self._density = Density(terms, as_rows(problem.records.parts))
-        self._laplace = Laplace(self._density, problem.vector, problem.bar.update)
+        self._laplace = Laplace(self._density, problem)
         values = problem.records.steps * terms.dim
         self._size = size or int(np.clip(2**17 // values, 128, 1024))
         self._paths = GROUP * int(np.clip(1000 // values, 1, 4))
@@ -58,6 +59,8 @@ class _Run:
             self._climb_laplace()
             exact = self._approximation().shape == "normal"
             peak = self._peak(*self._bfgs.measure()[1:], 0.0) if exact else self._correct()
+        except PriorsEdge:
+            raise UsageError(SLANTED) from None
         except Edge:
             raise CannotLookAhead(
                 "the search came to values at which the path's density has no smooth peak"
@@ -143,53 +146,9 @@ class _Run:
 
     def _peak(self, hessian: np.ndarray, gain: float, shortfall: float) -> Peak:
         hessian, gain = self._bfgs.refine() or (hessian, gain)
-        iterate, curvature = self._bfgs.iterate, self._bfgs.curvature
-        length_scale = self._problem.vector.length_scale(iterate.theta)
-        check, top = self._check(), self._on(self._laplace, iterate.theta, iterate.anchor)
-
-        def fall(step: np.ndarray) -> float:
-            there = self._laplace.at(iterate.theta + step, top)
-            return top.value - there.value if there else np.inf
-
-        def best(step: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:
-            def loss(z: np.ndarray) -> float:
-                return min(fall(step + basis @ z), 1e3)
-
-            options = {"eps": 1e-3, "gtol": 0.1, "maxiter": 20}
-            found = minimize(loss, np.zeros(basis.shape[1]), method="BFGS", options=options)
-            return step + basis @ found.x, found.fun
-
-        # A ridge along which parameters make up for each other can show a little curvature. If
-        # that is real, the likelihood falls by about half a nat at one standard error.
-        scale = np.sqrt(np.diag(curvature) + 4 / length_scale**2)
-        values, axes = np.linalg.eigh(hessian / np.outer(scale, scale))
-        signal, total = hessian, curvature
-        for value, axis in zip(values, axes.T, strict=True):
-            if -1e-3 < value < 1e-2:
-                step = axis / scale / np.sqrt(max(value, 1e-12))
-                far = value <= 0 or (np.abs(step) > 3 * length_scale).any()
-                if far or not 0.05 < (fall(step) + fall(-step)) / 2 < 50:
-                    ridge = np.outer(axis * scale, axis * scale)
-                    signal, total = signal - value * ridge, total + 1e-2 * ridge
-        # A curved ridge can also look like a saddle. From a real one, the likelihood rises.
-        up = axes[:, 0] / scale / np.sqrt(max(-values[0], 1e-12))
-        strides = (sign / 2**k for k in range(3) for sign in (1, -1))
-        saddle = values[0] < -0.03 and any(fall(stride * up) < -0.01 for stride in strides)
-        basis, hidden = informative(signal, total, length_scale)
-        own, covariance = np.diag(hessian), basis @ basis.T
-        return Peak(
-            check,
-            np.where(np.abs(own) * length_scale**2 > 1e-9, own, np.nan),
-            covariance,
-            hidden,
-            flat_towards_bounds(fall, length_scale, covariance, 0.1, 2),
-            concave=not saddle,
-            settled=gain < 0.02,
-            shortfall=shortfall,
-            gain=gain,
-            gain_from_noise=0.0,
-            around=Neighbourhood(fall, best, 0.01),
-        )
+        top = self._on(self._laplace, self._bfgs.iterate.theta, self._bfgs.iterate.anchor)
+        curvatures = hessian, self._bfgs.curvature
+        return describe_peak(self._laplace, top, curvatures, self._check(), gain, shortfall)
 
     def _check(self) -> Evaluation:
         """Fresh passes at the estimate, until their mean is precise."""
@@ -199,7 +158,9 @@ class _Run:
             return Evaluation(iterate.theta, np.array(terms), np.empty((*np.shape(terms), 0)))
 
         if self._bfgs.surface is self._laplace:  # The states are normal, and it is exact.
-            return evaluation([np.array([iterate.value])] * 2)
+            return evaluation(
+                [np.array([iterate.value - self._problem.log_prior(iterate.theta)])] * 2
+            )
         proposal, least = self._proposal(), 4 if len(self._density.rows) > 1000 else 8
         terms = [self._filter(proposal, self._size).terms for _ in range(least)]
         while len(terms) < _MOST_PASSES and evaluation(terms).log_likelihood_error > _ERROR:

@@ -8,26 +8,30 @@ same search goes on with it.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.chain import Chain, apply_to_clouds, earlier
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
 from ovsmc.fitting._ahead.bfgs import Edge, Iterate
+from ovsmc.fitting._problem import Problem
 
 _TRUSTED, _USABLE = 0.6, 0.1  # Effective shares of the paths.
+
+
+class PriorsEdge(Edge):
+    """It is the priors' support that ends."""
 
 
 class Laplace:
     """Laplace's approximation. An iterate's anchor is the chain at the mode."""
 
-    def __init__(self, density: Density, vector: ParameterVector, tick: Callable[[], None]) -> None:
-        self.density, self.vector, self._tick = density, vector, tick
+    def __init__(self, density: Density, problem: Problem) -> None:
+        self.density, self.problem, self.vector = density, problem, problem.vector
         self.newton_steps = 2  # One is enough while the states are normal.
 
     def at(self, theta: np.ndarray, start: Iterate) -> Iterate | None:
@@ -39,16 +43,20 @@ class Laplace:
         return self.iterate(theta, chain) if chain else None
 
     def iterate(self, theta: np.ndarray, chain: Chain) -> Iterate | None:
+        if not np.isfinite(log_prior := self.problem.log_prior(theta)):
+            return None
         try:
-            return Iterate(theta, self._value(self._beside(theta, chain)), chain)
+            return Iterate(theta, self._value(self._beside(theta, chain)) + log_prior, chain)
         except Edge:
             return None
 
     def near(self, theta: np.ndarray, iterate: Iterate) -> float:
-        return self._value(self._beside(theta, iterate.anchor))
+        if not np.isfinite(log_prior := self.problem.log_prior(theta)):
+            raise PriorsEdge
+        return self._value(self._beside(theta, iterate.anchor)) + log_prior
 
     def _beside(self, theta: np.ndarray, anchor: Chain) -> Chain:
-        self._tick()
+        self.problem.bar.update()
         self.density.terms.write(self.vector, theta)
         if (chain := self.density.beside(anchor.mean, self.newton_steps)) is None:
             raise Edge
@@ -62,7 +70,7 @@ class Corrected(Laplace):
     """The log-likelihood itself, near the `start` at which `run` ran."""
 
     def __init__(self, laplace: Laplace, start: Iterate, run: TwistedFilter, count: int) -> None:
-        super().__init__(laplace.density, laplace.vector, laplace._tick)
+        super().__init__(laplace.density, laplace.problem)
         chain, drawn = self._beside(start.theta, start.anchor), run.proposal.chain.mean
         moved, whitener = earlier(drawn.state - chain.mean.state), np.linalg.inv(chain.root)
         self._noise = np.empty((len(moved), count, moved.shape[1]))
@@ -94,8 +102,9 @@ class Corrected(Laplace):
         return float(noise / len(here))  # The paths count half, since they are related.
 
     def _log_ratios(self, chain: Chain) -> np.ndarray:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suppress(CannotLookAhead):
             return ChainProposal(self.density, chain).log_weights(self._noise) - self._base
+        return np.full(len(self._base), np.nan)
 
     def _value(self, chain: Chain) -> float:
         ratios = self._log_ratios(chain)

@@ -8,6 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from ovsmc._core._errors import UsageError
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc.fitting import _verdict as verdict
@@ -16,6 +17,7 @@ from ovsmc.fitting._particles.newton import Lost, polish
 from ovsmc.fitting._particles.scorer import Scorer
 from ovsmc.fitting._particles.scoring import climb
 from ovsmc.fitting._peak import Peak
+from ovsmc.fitting._penalty import SLANTED
 from ovsmc.fitting._problem import Outcome, Problem
 
 DEFAULT_PARTICLES = 2000
@@ -41,7 +43,7 @@ class _Run:
         self, scorers: Callable[[int], Scorer], problem: Problem, size: int | None
     ) -> None:
         self._scorers, self._problem, self._fixed = scorers, problem, size is not None
-        self._records = problem.records
+        self._records, self._ruled_out = problem.records, False  # The last point, by the priors.
         self._objective = Objective(self._try, problem.vector.length_scale, self._accept)
         self._use(size or DEFAULT_PARTICLES)
 
@@ -65,6 +67,8 @@ class _Run:
             budget = max(_POLISH_STEPS // (steps * dim) * DEFAULT_PARTICLES // self._size, 24)
             return self._outcome(polish(self._objective, self._here, min(budget, 1000)))
         except Lost:
+            if self._ruled_out:
+                raise UsageError(SLANTED) from None
             self._accept(self._must_evaluate(self._here.theta, several))
             return self._outcome(None)
 
@@ -74,7 +78,7 @@ class _Run:
 
     def _scan(self) -> np.ndarray:
         def value(theta: np.ndarray) -> float:
-            evaluation = self._scorer.evaluate(self._problem.head, theta, 1)
+            evaluation = self._scorer.evaluate(self._problem.head, self._plain(theta), 1)
             return -np.inf if evaluation is None else evaluation.log_likelihood
 
         self._scorer.set_proposal_rate(0)
@@ -84,13 +88,21 @@ class _Run:
 
     def _begin(self, theta: np.ndarray, passes: int) -> None:
         self._scorer.set_proposal_rate(1e-2)
-        self._scorer.evaluate(self._records.head(1500), theta, passes)  # Trains the proposal.
+        self._scorer.evaluate(self._records.head(1500), self._plain(theta), passes)  # Trains it.
         self._accept(self._must_evaluate(theta, passes))
 
     def _evaluate(self, theta: np.ndarray, passes: int) -> Evaluation | None:
-        evaluation = self._scorer.evaluate(self._records, theta, passes)
+        found = self._scorer.evaluate(self._records, self._plain(theta), passes)
         self._problem.bar.update(passes)
-        return evaluation
+        if found is None or (penalty := self._problem.penalty) is None:
+            return found
+        gradients = found.gradients * penalty.slope(theta)
+        found = Evaluation(theta, found.terms, gradients, penalty.expansion(theta))
+        self._ruled_out = not np.isfinite(found.prior[0])
+        return None if self._ruled_out else found
+
+    def _plain(self, theta: np.ndarray) -> np.ndarray:
+        return self._problem.penalty.plain(theta) if self._problem.penalty else theta
 
     def _try(self, theta: np.ndarray, passes: int) -> Evaluation | None:
         before = self._scorer.loop.snapshot()
