@@ -13,7 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -89,6 +89,23 @@ DATA = {"USD": dollar, "polio": polio, "Kitagawa": kitagawa, "Nile": nile}
 DATA |= {"USD×10": lambda: dollar(10), "short": lambda: dollar(rows=100)}
 
 
+def panel():
+    """Print what follows a fit of 30 short records, as shares of the fit's time."""
+    model, rng = ovsmc.models.LocalLevel(initial_scale=10), np.random.default_rng(0)
+    lengths = rng.integers(20, 60, 30)
+    records = [rng.normal(size=n).cumsum() / 2 + rng.normal(size=n) for n in lengths]
+    start = time.process_time()
+    fit = ovsmc.fit(model, records=records, seed=0)
+    whole = time.process_time() - start
+    print(f"A fit of 30 records takes {whole:.2f} s of processor time. Of that,", end="")
+    for name, work in (("smoothing", fit.smooth), ("forecasting", partial(fit.forecast, 10))):
+        start = time.process_time()
+        for record in range(30):
+            work(record=record, seed=0)
+        print(f" {name} them all takes {(time.process_time() - start) / whole:.2f};", end="")
+    print(" each as a first use.")
+
+
 def prepare(task, data, method):
     """The work to time, and how many times it repeats."""
     model, y, inputs = DATA[data]()
@@ -152,7 +169,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--clock", choices=["wall", "processor"], default="wall")
     parser.add_argument("--case", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--panel", action="store_true", help="only the panel, in this process")
     arguments = parser.parse_args()
+    if arguments.panel:
+        return panel()
     if arguments.case:
         return measure(*arguments.case)
 
@@ -184,6 +204,8 @@ def main():
             f"A call of `Likelihood` by {method} takes {seconds(call)} s, which is "
             f"{ratio(call, first)} of a first `particle_filter` (100 rows, 1000 particles)."
         )
+
+    print(last_line([sys.executable, __file__, "--panel"]))
 
     print()
     row("Maximum likelihood with standard errors", "Seconds", "Log-likelihood")

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.optimize import minimize
 
-from ovsmc.fitting._ahead.bfgs import Iterate
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
+from ovsmc.fitting._ahead.bfgs import Edge, Iterate
 from ovsmc.fitting._ahead.surfaces import Laplace
 from ovsmc.fitting._boundary import Neighbourhood
 from ovsmc.fitting._evaluation import Evaluation
@@ -65,6 +68,9 @@ def describe_peak(
 
 def _around(laplace: Laplace, top: Iterate) -> Neighbourhood:
     def fall(step: np.ndarray) -> float:
+        if laplace.newton_steps == 1:  # The states are normal, so that step reaches any mode.
+            with suppress(Edge, CannotLookAhead), np.errstate(all="ignore"):
+                return top.value - laplace.near(top.theta + step, top)
         there = laplace.at(top.theta + step, top)
         return top.value - there.value if there else np.inf
 
