@@ -31,12 +31,14 @@ plugins:
 nav:
   - Home: index.md
   - learners.md
+  - hidden-dynamics.md
   - online-mle.md
   - fitting.md
   - results.md
   - models.md
   - recipes.md
   - streams.md
+  - own-learner.md
   - command-line.md
   - files.md
   - reference.md

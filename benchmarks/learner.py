@@ -1,6 +1,7 @@
 """What each choice costs the learner, as ratios of the medians of interleaved repeats."""
 
 import time
+import warnings
 from statistics import median
 
 import numpy as np
@@ -8,7 +9,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import ovsmc
-from ovsmc.models import LinearGaussian, StochasticVolatility
+from ovsmc.models import LinearGaussian, NeuralStateSpace, StochasticVolatility
 from ovsmc.proposals import Bootstrap, ResidualMLP
 
 Y = ovsmc.data.euro_returns().to_numpy()
@@ -42,6 +43,13 @@ def updating():
     return lambda: [learner.update(value) for value in Y[:500]], 500
 
 
+def lag_cases(units, layers, steps):
+    """The same network, particles and proposal, without a lag and with one."""
+    models = (NeuralStateSpace(2, hidden=[units] * layers, seed=0) for _ in range(2))
+    pairs = zip((0, 16), models, strict=True)
+    return {(units, lag): running(m, Y[:steps], ResidualMLP(), lag=lag) for lag, m in pairs}
+
+
 def matrix_products(steps):
     """Those of two networks from 20 inputs through 64 units to 10 outputs, in a compiled loop."""
     rng = np.random.default_rng(0)
@@ -69,6 +77,7 @@ def microseconds(cases, repeats=7):
 
 
 def main():
+    warnings.filterwarnings("ignore", "With lag=0")
     wide = LinearGaussian(np.full(10, 0.7), np.full(10, 0.7), 0.1, 0.25, learn=("A", "B"))
     systematic = {"resampling": "systematic"}
     t = microseconds(
@@ -83,7 +92,10 @@ def main():
                 wide, wide.simulate(80, seed=0)[1], ResidualMLP(64), num_particles=10**4
             ),
             "products": matrix_products(80),
+            "lag": running(StochasticVolatility(), Y, lag=64),
         }
+        | lag_cases(13, 1, 2000)  # 98 parameters,
+        | lag_cases(312, 2, 50)  # and 99 847.
     )
     print("| Work | µs a step | Ratio | To |\n|---|---|---|---|")
     for label, name, base, other in [
@@ -91,6 +103,9 @@ def main():
         ("The same model written by a user", "own", t["default"], "the built-in one"),
         ("`update`, N = 1000", "update", t["default"], "a step of `run`"),
         ("N = 100 000, systematic", "1e5", 10 * t["1e4"], "ten steps at N = 10 000"),
+        ("`lag=64`", "lag", t["default"], "`lag=0`"),
+        ("`lag=16`, a network of 100 parameters", (13, 16), t[13, 0], "`lag=0`"),
+        ("`lag=16`, a network of 100 000 parameters", (312, 16), t[312, 0], "`lag=0`"),
         (
             "Ten dimensions, 64 hidden units, N = 10 000",
             "wide",

@@ -2,12 +2,21 @@
 
 import ast
 import re
+from html import unescape
 from pathlib import Path
 
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-MODULES = ("ovsmc", "ovsmc.models", "ovsmc.proposals", "ovsmc.data")
+MODULES = (
+    "ovsmc",
+    "ovsmc.models",
+    "ovsmc.proposals",
+    "ovsmc.data",
+    "ovsmc.filter",
+    "ovsmc.learners",
+)
 # Users get these, and never make them.
 RESULTS = (
     "fitting._result.Fit",
@@ -37,6 +46,12 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     return markdown.replace("](../examples/", "](examples/")
+
+
+def on_page_content(html, **_):
+    """Typeset the `math` blocks as MathML, which a browser shows without any script."""
+    block = re.compile(r'<pre[^>]*><code class="language-math">(.*?)</code></pre>', re.S)
+    return block.sub(lambda found: convert(unescape(found[1]), display="block"), html)
 
 
 def reference():

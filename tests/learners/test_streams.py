@@ -97,7 +97,7 @@ def test_dates_that_come_again_get_a_warning_unless_a_record_begins(learner):
 
 def test_a_missing_observation_teaches_nothing(learner):
     learner.run(Y[:50])
-    if lag := getattr(learner, "_lag", 0):
+    if lag := getattr(learner, "lag", 0):
         learner.run([np.nan] * lag)  # The steps before them teach.
     learned = [
         v for k, v in learner._variables().items() if not k.startswith(("filter/", "replay/"))
@@ -115,7 +115,7 @@ def test_a_restart_forgets_the_particles_and_keeps_the_parameters(learner):
     before = learner.model.params()
     learner.restart()
     params = learner.model.params()
-    assert (params == before) == (not getattr(learner, "_lag", 0))  # Its last steps teach now.
+    assert (params == before) == (not getattr(learner, "lag", 0))  # Its last steps teach now.
     history = learner.update(np.nan)
     spread = params["sigma"] / np.sqrt(1 - params["alpha"] ** 2)
     assert abs(history.mean[0, 0]) < 4.5 * spread / np.sqrt(100)
@@ -166,7 +166,7 @@ def test_an_overflowing_gradient_is_skipped_counted_and_warned_of(learner):
         pytest.skip("It has no gradient.")
     learner.run(Y[:20])
     with pytest.warns(RuntimeWarning, match="not finite"):
-        assert learner.run([1e15, *Y[: getattr(learner, "_lag", 0)]]).skipped_updates > 0
+        assert learner.run([1e15, *Y[: getattr(learner, "lag", 0)]]).skipped_updates > 0
     named = learner._variables().items()
     assert all(np.isfinite(v).all() for k, v in named if not re.search("log_w|^replay/|/y", k))
     assert np.ptp(learner.run(Y[20:200]).params["beta"]) > 0.01

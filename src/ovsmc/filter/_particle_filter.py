@@ -23,6 +23,7 @@ from ovsmc.filter._resampling import check_threshold, scheme_named
 from ovsmc.filter._setup import attach, check_kinds, check_size, examine
 from ovsmc.filter._step import Cloud, Observation, Sampler, descend
 from ovsmc.proposals import Bootstrap, Proposal
+from ovsmc.proposals._direct import default_proposal
 from ovsmc.results._history import History
 from ovsmc.results._intervals import check_levels
 from ovsmc.results._recent import Recent
@@ -54,7 +55,7 @@ class ParticleFilter(OnlineFilter):
         quantiles: Any = None,
         seed: int | None = None,
     ) -> None:
-        proposal = Bootstrap() if proposal is None else proposal
+        proposal = default_proposal(model, Bootstrap()) if proposal is None else proposal
         super().__init__(model, proposal, num_particles, resampling, ess_threshold, seed)
         self._levels = None if quantiles is None else check_levels(quantiles)
 
@@ -130,7 +131,8 @@ def make_sampler(
     inputs = np.ones(check_count("input_dim", input_dim, least=0), model.dtype.as_numpy_dtype)
     shapes, scheme = check_model(model, inputs[None], "draws"), scheme_named(resampling)
     check_size(size, shapes.state_dim)
-    sampler = Sampler(model, proposal or Bootstrap(), shapes, size, scheme, threshold)
+    proposal = proposal or default_proposal(model, Bootstrap())
+    sampler = Sampler(model, proposal, shapes, size, scheme, threshold)
     attach(sampler, _random.resolve_seed(seed))
     return sampler
 

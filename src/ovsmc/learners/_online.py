@@ -23,6 +23,7 @@ from ovsmc.learners._ascent import Ascent, check_optimizer
 from ovsmc.learners._base import Learner
 from ovsmc.learners._rule import GradientRule
 from ovsmc.proposals import Proposal, ResidualMLP
+from ovsmc.proposals._direct import default_proposal
 from ovsmc.results._history import History
 
 
@@ -61,7 +62,7 @@ class OnlineLearner(Learner, OnlineFilter):
         seed: int | None = None,
         jit_compile: bool = True,
     ) -> None:
-        proposal = ResidualMLP() if proposal is None else proposal
+        proposal = default_proposal(model, ResidualMLP()) if proposal is None else proposal
         super().__init__(model, proposal, num_particles, resampling, 1.0, seed)
         if not isinstance(rule, GradientRule):
             raise UsageError(f"The rule must be an instance of a GradientRule, not {rule!r}.")

@@ -35,18 +35,23 @@ class _FallingRate(keras.optimizers.schedules.LearningRateSchedule):
 class OVSMC(OnlineLearner):
     """Online variational SMC: learn a model and its proposal as observations arrive.
 
-    With `GaussianMLP` this is the paper's Algorithm 2. Its gradient ignores how the previous filter
-    depends on the parameters. So it is biased when the model is wrong, as on real data, and cannot
-    part two noises that only add up in the next observation. There, prefer `OnlineMLE`.
+    With `GaussianMLP` and no lag, this is the paper's Algorithm 2. Its gradient ignores how the
+    previous filter depends on the parameters. So it cannot learn the dynamics of coordinates that
+    are not observed, is biased on real data, and cannot part two noises that add up. A lag mends
+    all three, at about the same cost.
 
     Args:
         model: The state-space model. It is changed in place.
         proposal: How particles move; `ResidualMLP()` by default. It is changed in place.
+        lag: The model's gradient counts what so many later observations say about each step. Take
+            about as many as the state remembers.
         num_particles: N, the particles that filter and give the model's gradient.
         num_proposal_particles: L, the few that give the proposal's gradient.
-        model_optimizer: A Keras optimizer; Adam at 1e-3 by default.
-        proposal_optimizer: The same, for the proposal.
-        resampling: `"multinomial"`, `"stratified"` or `"systematic"`.
+        model_optimizer: A Keras optimizer; Adam at 1e-3 by default. With a lag, it is Adam with
+            `beta_1=0.99`, at a rate that falls from 2e-3 towards 5e-5.
+        proposal_optimizer: A Keras optimizer; Adam at 1e-3 by default.
+        resampling: `"multinomial"`, `"stratified"` or `"systematic"`. By default the first, and
+            with a lag the last.
         gradient_guard: Scale down a gradient 100 times the size of the recent ones.
         seed: Makes the run repeatable.
         jit_compile: With `False`, steps run eagerly, so that `print` and debuggers work in a model.
@@ -86,6 +91,11 @@ class OVSMC(OnlineLearner):
             seed=seed,
             jit_compile=jit_compile,
         )
+
+    @property
+    def lag(self) -> int:
+        """How many later observations each step's gradient waits for."""
+        return self._lag
 
     def restart(self) -> None:
         """Begin a new record, and keep all that was learned.

@@ -2,7 +2,7 @@
 
 With z = (x, u), the state and the standardized inputs, and h(z) the last layer of tanh units:
 
-    x' = 0.9·x + z·W + h(z)·V + b + softplus(h(z)·S + c)·noise
+    x' = bounded(0.9·x + z·W + h(z)·V) + softplus(h(z)·S + c)·noise
     y  = centre + spread·(x·C + σ·noise)
 
 It starts as a stable autoregression. The noise depends on the state, so that the model can say
@@ -25,7 +25,15 @@ from ovsmc._modelling._component import Component
 from ovsmc._modelling._laws import Law, tfd
 from ovsmc._modelling._parameter import Parameter
 
-_BOUND = 30.0  # On the transition's mean, in spreads of the data, so that no state can blow up.
+# Adam steps every weight equally far, so a layer's output shakes in proportion to its inputs. The
+# mean must hold still to within the noise, while the first layer has far to go. Gains even that out;
+# those of the inner layer, the mean and the scale are divided by the number of inputs.
+_FIRST_GAIN, _LINEAR_GAIN = 5.0, 0.5
+_INNER_GAIN, _MEAN_GAIN, _SCALE_GAIN = 20.0, 5.0, 15.0
+
+# The transition's mean levels off there, so that no state can blow up. Nothing in the data fixes a
+# hidden coordinate's origin, and it would drift to where the units are saturated.
+_SEEN_BOUND, _HIDDEN_BOUND = 30.0, 4.0
 _FLOOR = 1e-3  # Of each noise, so that the likelihood is bounded.
 _OUTLIER = 10.0  # A value counts in the units as if it were at most so many spreads away.
 _FIXED = 1e15  # A count at which the units no longer move.
@@ -57,12 +65,26 @@ class Units(Component):
         self.moments.assign(tf.where(seen & (count < _FIXED), moved, self.moments))
 
     def fix(self, values: np.ndarray) -> None:
-        """Stop them, at those of a whole record in the columns that have none yet."""
-        moments, values = self.moments.numpy(), np.ma.masked_invalid(values.astype(float))
-        found = np.ma.stack([values.mean(axis=0), values.var(axis=0)]).filled(0)
-        moments[1:] = np.where(moments[0] > 0, moments[1:], found)
-        moments[0] = np.where((moments[0] > 0) | (values.count(axis=0) > 0), _FIXED, 0)
-        self.moments.assign(moments)
+        """Take those of a whole record, for good."""
+        values = np.ma.masked_invalid(values.astype(float))
+        count = np.full(values.shape[1], _FIXED)
+        self.moments.assign(np.ma.stack([count, values.mean(axis=0), values.var(axis=0)]).filled(0))
+
+
+class Layer(Component):
+    """A matrix that is stored divided by a `gain`, so that it learns that many times as fast.
+
+    Its outputs start with about this `spread`, for inputs of order one.
+    """
+
+    def __init__(
+        self, rng: Any, rows: int, columns: int, spread: float, gain: float, dtype: tf.DType
+    ) -> None:
+        start = rng.normal(0, spread / rows**0.5, (rows, columns))
+        self.kernel, self._gain = tf.Variable(start / gain, dtype=dtype), gain
+
+    def __call__(self) -> tf.Tensor:
+        return self._gain * self.kernel
 
 
 class NeuralStateSpace(StateSpaceModel):
@@ -71,7 +93,7 @@ class NeuralStateSpace(StateSpaceModel):
     The transition is normal, and its mean and scale are networks of the state and the inputs. The
     state's first coordinates are the observations without their noise, standardized, and the rest
     are hidden. With more observed coordinates than the state has, the emission is a learned linear
-    map.
+    map. Otherwise the best proposal is known exactly, and filters and learners take it by default.
 
     Data and inputs come in their own units. An online learner standardizes them by their mean and
     spread so far, and `fit` by those of the record.
@@ -87,8 +109,6 @@ class NeuralStateSpace(StateSpaceModel):
     Attributes:
         noise: The observations' standard deviation given the state, as a share of their spread.
     """
-
-    _fit_method = "lagged"
 
     def __init__(
         self,
@@ -112,14 +132,22 @@ class NeuralStateSpace(StateSpaceModel):
         def drawn(scale: float, *shape: int) -> tf.Variable:
             return tf.Variable(scale * rng.standard_normal(shape), dtype=self.dtype)
 
-        sizes = list(pairwise([width, *self.hidden]))
-        self._kernels = [drawn(rows**-0.5, rows, columns) for rows, columns in sizes]
-        self._biases = [drawn(0.5, columns) for _, columns in sizes]
-        self._linear = drawn(0.1 * width**-0.5, width, dim)
-        # Their first columns are for the mean, and the rest for the scale.
-        self._output = drawn(0.01, self.hidden[-1], 2 * dim)
-        self._offset = tf.Variable(np.repeat([0.0, -1.0], dim), dtype=self.dtype)
+        self._layers = [
+            Layer(rng, rows, columns, 1.0, min(_FIRST_GAIN, _INNER_GAIN / rows), self.dtype)
+            for rows, columns in pairwise([width, *self.hidden])
+        ]
+        self._biases = [drawn(0.5 / _FIRST_GAIN, columns) for columns in self.hidden]
+        self._linear = Layer(rng, width, dim, 0.05, _LINEAR_GAIN, self.dtype)
+        self._mean, self._scale = (
+            Layer(rng, self.hidden[-1], dim, 0.01, min(gain / self.hidden[-1], 1), self.dtype)
+            for gain in (_MEAN_GAIN, _SCALE_GAIN)
+        )
+        self._offset = tf.Variable(np.full(dim, -1 / _FIRST_GAIN), dtype=self.dtype)
         self._loading = drawn(dim**-0.5, dim, seen) if seen > dim else None
+        direct = np.arange(dim) < seen
+        self._bounds = np.where(direct, _SEEN_BOUND, _HIDDEN_BOUND).astype(
+            self.dtype.as_numpy_dtype
+        )
         self.noise = Parameter(np.full(seen, 0.3) if seen > 1 else 0.3, "positive")
         self._units, self._input_units = (Units(n, self.dtype) for n in (seen, self.input_dim))
 
@@ -137,11 +165,12 @@ class NeuralStateSpace(StateSpaceModel):
             centre, spread = self._input_units()
             z = tf.concat([x, (inputs - centre) / spread + tf.zeros_like(x[:, :1])], axis=1)
         units = z
-        for kernel, bias in zip(self._kernels, self._biases, strict=True):
-            units = tf.tanh(units @ kernel + bias)
-        shift, scale = tf.split(units @ self._output + self._offset, 2, axis=1)
-        mean = tf.maximum(tf.minimum(0.9 * x + z @ self._linear + shift, _BOUND), -_BOUND)
-        return tfd.Normal(mean, _FLOOR + tf.nn.softplus(scale))
+        for layer, bias in zip(self._layers, self._biases, strict=True):
+            units = tf.tanh(units @ layer() + _FIRST_GAIN * bias)
+        shift, scale = tf.split(units @ tf.concat([self._mean(), self._scale()], 1), 2, axis=1)
+        mean = 0.9 * x + z @ self._linear() + shift
+        mean *= tf.math.rsqrt(tf.sqrt(1 + tf.square(tf.square(mean / self._bounds))))
+        return tfd.Normal(mean, _FLOOR + tf.nn.softplus(scale + _FIRST_GAIN * self._offset))
 
     def emission(self, x: tf.Tensor) -> Law:
         x, (centre, spread) = tf.convert_to_tensor(x, self.dtype), self._units()
@@ -162,7 +191,10 @@ class NeuralStateSpace(StateSpaceModel):
         if inputs is not None:
             self._input_units.update(inputs)
 
-    def _before_passes(self, values: np.ndarray, inputs: np.ndarray) -> list[tf.Variable]:
+    def _fix_units(self, values: np.ndarray, inputs: np.ndarray) -> None:
         self._units.fix(values)
         self._input_units.fix(inputs)
-        return [*self._kernels, self._output]
+
+    def _weights(self) -> list[tf.Variable]:
+        """Those that make it nonlinear."""
+        return [layer.kernel for layer in (*self._layers, self._mean, self._scale)]

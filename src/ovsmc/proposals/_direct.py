@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import tensorflow as tf
 
+from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._laws import Law, tfd
+from ovsmc.models import NeuralStateSpace
 from ovsmc.proposals._base import Proposal
 
 
@@ -26,3 +28,9 @@ class SeenDirectly(Proposal):
         self, prior: Law, x: tf.Tensor, y: tf.Tensor, observed: tf.Tensor | None = None
     ) -> Law:
         return self.initial(prior, y, observed)
+
+
+def default_proposal(model: StateSpaceModel, otherwise: Proposal) -> Proposal:
+    """A learned emission can be so narrow that only the exact proposal finds the observations."""
+    exact = type(model) is NeuralStateSpace and model.observation_dim <= model.state_dim
+    return SeenDirectly() if exact else otherwise

@@ -1,0 +1,86 @@
+"""A lagged learner that passes over the same records again and again."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import keras
+import numpy as np
+
+from ovsmc._core._keras import check_backend
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
+from ovsmc.filter._recorder import Recorder
+from ovsmc.filter._resampling import systematic
+from ovsmc.filter._setup import attach
+from ovsmc.filter._step import Sampler
+from ovsmc.fitting._records import Records
+from ovsmc.learners._algorithm import Algorithm, bound_rule, divide_variables
+from ovsmc.learners._ascent import Ascent
+from ovsmc.learners._lagged import MOMENTUM, LaggedScore, finisher
+from ovsmc.models import NeuralStateSpace
+from ovsmc.proposals import ResidualMLP
+from ovsmc.proposals._direct import default_proposal
+
+# Divided by the number of rows, as a normal prior on the weights would be.
+_DECAY = 30.0
+_PIECE = 128  # Rows: several times the lag.
+
+
+class Passes:
+    """`failure` is the row at which the last pass that failed lost every particle."""
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        shapes: Shapes,
+        records: Records,
+        size: int,
+        lag: int,
+        seed: int,
+    ) -> None:
+        check_backend()
+        self._records, self.failure = records, 0
+        learned = ResidualMLP()
+        learned._warns = False  # The user chose no proposal, and cannot act on the warning.
+        self.sampler = Sampler(model, default_proposal(model, learned), shapes, size, systematic)
+        attach(self.sampler, seed)
+        theta, lam = (list(part.values()) for part in divide_variables(self.sampler))
+        optimizer = keras.optimizers.Adam(beta_1=MOMENTUM)
+        if isinstance(model, NeuralStateSpace):
+            decay, decayed = _DECAY / records.present.sum(), set(map(id, model._weights()))
+            optimizer = keras.optimizers.AdamW(weight_decay=float(decay), beta_1=MOMENTUM)
+            optimizer.exclude_from_weight_decay([v for v in theta if id(v) not in decayed])
+        self._ascent = Ascent(theta, optimizer, model.dtype, guard=True)
+        rule = bound_rule(LaggedScore(lag), self.sampler, theta)
+        proposal_ascent = Ascent(lam, keras.optimizers.Adam(1e-3), model.dtype, guard=True)
+        algorithm = Algorithm(self.sampler, 5, rule, proposal_ascent, self._ascent)
+        self.loop = algorithm.loop(Recorder(self.sampler, learning=True), seed)
+        self._finish, self._rng = finisher(algorithm, self.loop), np.random.default_rng(seed)
+
+    def __call__(self, rate: float) -> float:
+        """One pass, and the sum of its log predictive densities; minus infinity if it fails."""
+        self._ascent.optimizer.learning_rate.assign(rate)
+        records, total = self._records, 0.0
+        for start, stop in self._rng.permutation(self._stretches()):
+            self.loop.restart()
+            rows = self.loop.advance_all(records.values[start:stop], records.inputs[start:stop])
+            if len(rows) < stop - start:
+                self.failure = start + len(rows)
+                return -np.inf
+            self._finish()
+            total += rows["log_predictive"].sum()
+        return total
+
+    def _stretches(self) -> list[tuple[int, int]]:
+        """The records, cut at random if the model may start anywhere.
+
+        Along one long record, the weights follow the data and come to act as further states. In
+        shuffled pieces they cannot, and the model must learn to find its state from any start.
+        """
+        ends = self._records.ends.copy()
+        if isinstance(self.sampler.model, NeuralStateSpace):
+            for start, stop in pairwise([0, *np.flatnonzero(ends) + 1]):
+                if stop - start > _PIECE:
+                    ends[start + self._rng.integers(_PIECE) : stop : _PIECE] = True
+        return list(pairwise([0, *np.flatnonzero(ends) + 1]))
