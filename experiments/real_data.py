@@ -13,7 +13,7 @@ from baselines.quadrature import volatility_filter, volatility_maximum
 
 import ovsmc
 
-ONLINE = {"OVSMC": "C1", "RML": "C0"}
+ONLINE = {"OVSMC": "C1", "RML": "C0", "OVSMC, lag=64": "C3"}
 START = {"alpha": 0.9, "sigma": 0.3, "beta": 1.0}
 
 
@@ -23,7 +23,8 @@ def returns(currency, steps):
 
 @cache
 def make_learner(method):
-    return getattr(ovsmc, method)(ovsmc.models.StochasticVolatility())
+    model = ovsmc.models.StochasticVolatility()
+    return ovsmc.RML(model) if method == "RML" else ovsmc.OVSMC(model, lag=64 * ("lag" in method))
 
 
 def online(method, currency, steps, passes, seed):
@@ -63,7 +64,7 @@ def draw(results, currencies):
             ax.set(ylabel=name, title=f"EUR/{currency}" if k == 1 else "")
     for ax in axes[-1]:
         ax.set_xlabel("passes over the record")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 
@@ -72,7 +73,7 @@ def main():
     quick, seed = experiment.quick, experiment.seed
     currencies, steps, passes = (["JPY"], 400, 4) if quick else (["USD", "JPY", "GBP"], 6657, 30)
     methods = {"exact": (exact, {}), "fit": (fitted, {"seed": seed})}
-    for method in list(ONLINE)[: 1 if quick else 2]:
+    for method in list(ONLINE)[: 1 if quick else None]:
         methods[method] = online, {"method": method, "passes": passes, "seed": seed}
     results = {}
     for method, (function, settings) in methods.items():

@@ -113,6 +113,13 @@ def test_workers_share_the_runs_and_finished_ones_are_kept(tmp_path):
     assert (second["square"], second["never"]) == ([4, 9, 16, 25], None)
 
 
+def test_hidden_dynamics(quick):
+    scores = {name: value for name, value in quick("hidden_dynamics").items() if ":" in name}
+    order = "autoregression", "OVSMC, lag=16", "the true model"
+    assert sorted(order, key=lambda method: scores[f"plain: {method}"]) == list(order)
+    assert scores["laser: autoregression"][0] == pytest.approx(-0.55, abs=0.02)
+
+
 def test_real_data(quick):
     short = {row["method"]: row["nats_short"] for row in quick("real_data")["table"]}
     assert short["exact"] == 0

@@ -26,8 +26,8 @@ from ovsmc._modelling._laws import Law, tfd
 from ovsmc._modelling._parameter import Parameter
 
 # Adam steps every weight equally far, so a layer's output shakes in proportion to its inputs. The
-# mean must hold still to within the noise, while the first layer has far to go. Gains even that out;
-# those of the inner layer, the mean and the scale are divided by the number of inputs.
+# mean must hold still to within the noise, while the first layer has far to go. Gains even that
+# out. Those of an inner layer, the mean and the scale are divided by the number of inputs.
 _FIRST_GAIN, _LINEAR_GAIN = 5.0, 0.5
 _INNER_GAIN, _MEAN_GAIN, _SCALE_GAIN = 20.0, 5.0, 15.0
 
