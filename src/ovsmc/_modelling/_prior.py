@@ -52,7 +52,8 @@ class Prior:
         self._density = _of_laws(self.laws, vector)
         for name, law in self.laws.items():
             free = _free_draws(name, law, vector.parameters[name])
-            self.draws[name], self.kept[name] = free, float(np.isfinite(free).all(axis=1).mean())
+            # An infinite draw has only overflowed.
+            self.draws[name], self.kept[name] = free, 1 - float(np.isnan(free).any(axis=1).mean())
             if not np.isfinite(free).any(axis=0).all():
                 raise UsageError(
                     f"The prior of {name} has almost no mass where {name} is "

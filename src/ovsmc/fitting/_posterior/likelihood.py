@@ -1,0 +1,179 @@
+"""The likelihood that a posterior rests on: its method, and particles enough for its noise.
+
+Noise of variance σ² in the log-likelihood costs a factor exp(σ²) in draws, and σ² falls as one over
+the particles (Pitt, Silva, Giordani and Kohn 2012). No choice here looks at the value that it
+affects, so every estimate stays unbiased.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from ovsmc._modelling._base import StateSpaceModel
+from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._vector import ParameterVector
+from ovsmc.filter._ahead.approximation import Approximation
+from ovsmc.filter._ahead.chain import Chain
+from ovsmc.filter._ahead.coordinates import CannotLookAhead
+from ovsmc.filter._likelihood import ByLookingAhead, ByParticles, likelihood_for
+from ovsmc.fitting._posterior.compiled import MOST_DIMENSIONS, CompiledFilter
+from ovsmc.fitting._records import Records
+
+# Of the log-likelihood's variance: what is put up with, since a new size compiles, and the aim.
+_TOLERATED, _AIM = 0.6, 0.4
+_MOST_PARTICLES, _MOST_AHEAD, _MOST_WORK = 2**16, 2**11, 2**25  # Work is particles × state values.
+_PAIR = 2  # Enough for normal states. They still get particles, which show if they cease to be so.
+_SPARE = 1024  # Bootstrap particles, at least, for a value that looking ahead cannot serve.
+
+
+class TunedLikelihood:
+    """It starts from the model's present values, and writes others to the model as it likes.
+
+    Attributes:
+        reason: Why it has this `method`.
+        size: The number of particles.
+        noise: The variance of a log-likelihood, as last measured.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        shapes: Shapes,
+        records: Records,
+        vector: ParameterVector,
+        rng: np.random.Generator,
+    ) -> None:
+        self._model, self._shapes, self._records, self._vector = model, shapes, records, vector
+        self._rng, self._values = rng, records.steps * shapes.state_dim
+        self.noise, self._may_retry = 0.0, not shapes.simulated
+        self._ahead: ByLookingAhead | None = None
+        self._start: Chain  # At a mode, for Newton's method to start from.
+        self._compiled: CompiledFilter | None = None
+        if not self._look_ahead():
+            self._resize(_whole(np.clip(2 * records.steps, 256, 1024)))
+
+    @property
+    def method(self) -> str:
+        return "look-ahead" if self._ahead else "particles"
+
+    def __call__(self, thetas: np.ndarray) -> np.ndarray:
+        seeds = self._rng.integers(2**52, size=len(thetas))
+        found = np.full(len(thetas), np.nan)
+        if self._compiled:
+            try:
+                found = self._compiled(thetas, seeds.tolist(), self._start)
+            except CannotLookAhead:
+                self._compiled = None
+        if self._ahead and not self._compiled:
+            return self._ahead(thetas, seeds.tolist())
+        if (left := np.isnan(found) | np.isposinf(found)).any():
+            found[left] = self._particles(thetas[left], seeds[left].tolist())
+        return found
+
+    def is_cut(self, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
+        """For each pair of values, whether rounding alone makes the estimate fall between them."""
+        if not self._compiled:
+            return np.zeros(len(outer), bool)
+        rounded = np.isposinf(self._compiled(outer, [0] * len(outer), self._start))
+        if rounded.any():
+            rounded[rounded] = self(outer[rounded]) < self(inner[rounded]) - 10
+        return rounded
+
+    def tune(self, thetas: np.ndarray, power: float) -> bool:
+        """Get ready for values like these, at this β. True if earlier estimates are outdated."""
+        spread = np.maximum(thetas.std(axis=0), 1e-300)
+        thetas = thetas[np.argsort((((thetas - thetas.mean(axis=0)) / spread) ** 2).sum(axis=1))]
+        changed = False
+        if self._ahead:
+            density = self._ahead._density
+            density.terms.write(self._vector, thetas[0])
+            with suppress(CannotLookAhead):
+                self._start = density.mode(self._start.mean) or self._start
+        while True:
+            self.noise = self._measure(thetas)
+            excess = self.noise * power**2
+            most = min(_MOST_AHEAD if self._ahead else _MOST_PARTICLES, _MOST_WORK // self._values)
+            quiet = excess <= (_TOLERATED if power == 1 else 1)
+            if self._ahead and (power == 1 or not quiet) and (why := self._obstacle(thetas[::4])):
+                self.reason = f"looking ahead does not serve here: {why}"
+                self._ahead, self._may_retry, changed = None, self._may_retry and power < 1, True
+                self._resize(_SPARE)
+                continue
+            if quiet:
+                return changed
+            wanted = min(_whole(self.size * min(excess / _AIM, 8)), _whole(most + 1) // 2)
+            if not self._ahead and self._may_retry and wanted > _SPARE:
+                # The start may have been what stood in the way of looking ahead.
+                self._may_retry = False
+                self._vector.write(thetas[0])
+                if self._look_ahead():
+                    self.tune(thetas, power)
+                    return True
+            if wanted <= self.size:
+                return changed
+            self._resize(wanted)
+            changed = True
+
+    def _look_ahead(self) -> bool:
+        """Take that method if it serves at the model's values."""
+        parts = self._records.parts
+        chosen = likelihood_for(self._model, self._shapes, parts, vector=self._vector)
+        self.reason = chosen.reason
+        if not isinstance(chosen, ByLookingAhead):
+            return False
+        chosen.particles.warns = False
+        self._ahead, self._start, self._particles = chosen, chosen._start.mode, chosen.particles
+        normal = chosen._start.shape == "normal"
+        self._resize(_PAIR if normal else _whole(np.clip(self._values / 64, 16, 256)))
+        return True
+
+    def _resize(self, size: int) -> None:
+        self.size, self._compiled = size, None
+        if self._ahead:
+            self._ahead._size = max(size, 64)
+            if self._shapes.state_dim <= MOST_DIMENSIONS:
+                with suppress(CannotLookAhead):
+                    self._compiled = CompiledFilter(self._ahead._density, self._vector, size)
+        spare = max(_SPARE, 8 * size) if self._ahead else size
+        parts = self._records.parts
+        self._particles = ByParticles(self._model, self._shapes, parts, spare, self._vector)
+        self._particles.warns = False
+
+    def _measure(self, thetas: np.ndarray) -> float:
+        """From two estimates at each value. A filter that dies counts as very noisy."""
+        pairs = self(np.vstack([thetas, thetas])).reshape(2, -1)
+        with np.errstate(invalid="ignore"):
+            gaps = np.clip(np.nan_to_num(pairs[0] - pairs[1], nan=np.inf), -6, 6)
+        return float(np.mean(gaps**2) / 2)
+
+    def _obstacle(self, thetas: np.ndarray) -> str | None:
+        """To looking ahead. A path's density that is concave at the start may not be so here."""
+        assert self._ahead is not None
+        density, first, lost = self._ahead._density, True, 0
+        try:
+            for theta in thetas:
+                density.terms.write(self._vector, theta)
+                if (local := density.mode(self._start.mean)) is None:
+                    lost += 1
+                    continue
+                here = Approximation(density, local, probes=512)
+                if here.shape != "other":
+                    continue
+                if here.mode is not local and self._compiled:
+                    raise CannotLookAhead(
+                        "the states have several modes, and it would see only one"
+                    )
+                if first:
+                    run, first = here.filter(256, [0]), False
+                    self._vector.write(theta)
+                    here.confirm(run.terms.sum(), run.error, self._records.parts, 0)
+        except CannotLookAhead as obstacle:
+            return str(obstacle)
+        return "the path's density often has no smooth peak" if 2 * lost > len(thetas) else None
+
+
+def _whole(size: float) -> int:
+    """The next power of two, so that runs share compiled code."""
+    return 2 ** int(np.ceil(np.log2(size)))

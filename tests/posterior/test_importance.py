@@ -1,0 +1,83 @@
+"""The sampler alone, on likelihoods whose posteriors are known in closed form."""
+
+import numpy as np
+import pytest
+from helpers.references import assert_mean_is
+from scipy import stats
+
+from ovsmc._core._errors import UsageError
+from ovsmc.fitting._posterior.importance import ImportanceSampler
+from ovsmc.fitting._posterior.mixture import Mixture
+
+
+def normal(x, mean, std):
+    return -(((x - mean) / std) ** 2) / 2 - np.log(std * np.sqrt(2 * np.pi))
+
+
+class Noisy:
+    def __init__(self, function, noise, rng):
+        self.function, self.noise, self.rng = function, noise, rng
+
+    def __call__(self, thetas):
+        return self.function(thetas) + self.rng.normal(
+            -self.noise / 2, self.noise**0.5, len(thetas)
+        )
+
+    def tune(self, thetas, power):
+        return False
+
+
+def sample(function, dim, seed, *, scale=3.0, noise=0.0, log_prior=None):
+    rng, wide = np.random.default_rng(seed), Mixture.around(np.zeros(dim), np.full(dim, scale), 4)
+    prior = log_prior or (lambda thetas: normal(thetas, 0, scale).sum(axis=1))
+    found = ImportanceSampler(prior, Noisy(function, noise, rng), wide, not log_prior, rng).run(
+        1500
+    )
+    return found, found.thetas[found.resample(1000, rng)]
+
+
+def assert_evidence_is(found, truth):
+    assert found.trouble is None
+    assert abs(found.log_evidence - truth) < 4.5 * found.log_evidence_error < 0.15
+
+
+@pytest.mark.parametrize(
+    ("dim", "centre", "scale"),
+    [(8, 1.0, 1e3), (2, 12.0, 1.0), pytest.param(20, 1.0, 3.0, marks=pytest.mark.slow)],
+    ids=["vague priors", "priors at odds with the data", "twenty parameters"],
+)
+def test_it_finds_a_normal_posterior(dim, centre, scale):
+    found, draws = sample(lambda x: normal(x, centre, 0.1).sum(axis=1), dim, 0, scale=scale)
+    assert_evidence_is(found, dim * normal(centre, 0, np.hypot(scale, 0.1)))
+    shrunk = scale**2 / (scale**2 + 0.01)
+    assert_mean_is(draws, centre * shrunk)
+    assert_mean_is((draws - centre * shrunk) ** 2, 0.01 * shrunk)
+
+
+def test_each_of_eight_separate_modes_gets_its_share():
+    found, draws = sample(lambda x: normal(np.abs(x), 2, 0.05).sum(axis=1), 3, 0)
+    assert_evidence_is(found, 3 * (np.log(2) + normal(2, 0, np.hypot(3, 0.05))))
+    assert stats.chisquare(np.bincount((draws > 0) @ [1, 2, 4], minlength=8)).pvalue > 1e-4
+
+
+def test_the_stated_error_of_the_evidence_is_its_spread_over_seeds_despite_noise():
+    runs = [sample(lambda x: normal(x, 1, 0.2).sum(axis=1), 2, s, noise=0.5)[0] for s in range(20)]
+    truth = 2 * normal(1, 0, np.hypot(3, 0.2))
+    errors = np.array([(run.log_evidence - truth) / run.log_evidence_error for run in runs])
+    assert_mean_is(errors, 0)
+    assert 1e-4 < stats.chi2.cdf(errors @ errors, len(errors)) < 1 - 1e-4
+
+
+def test_an_improper_posterior_is_not_passed():
+    found, _ = sample(lambda x: normal(x[:, 0], 0, 1), 2, 0, log_prior=lambda x: np.zeros(len(x)))
+    assert "proper" in found.trouble
+
+
+def test_a_likelihood_that_stays_too_noisy_is_not_passed():
+    found, _ = sample(lambda x: normal(x[:, 0], 0, 1), 1, 0, noise=16.0)
+    assert "Monte Carlo error of 4.0" in found.trouble
+
+
+def test_a_likelihood_that_is_zero_everywhere_is_an_error():
+    with pytest.raises(UsageError, match="likelihood is zero at every value"):
+        sample(lambda x: np.full(len(x), -np.inf), 2, 0)
