@@ -36,6 +36,7 @@ nav:
   - fitting.md
   - results.md
   - models.md
+  - simulators.md
   - recipes.md
   - streams.md
   - own-learner.md

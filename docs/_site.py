@@ -20,6 +20,7 @@ MODULES = (
 # Users get these, and never make them.
 RESULTS = (
     "fitting._result.Fit",
+    "fitting._posterior.result.Posterior",
     "results._filtered.KalmanResult",
     "results._forecast.Forecast",
     "results._smoothed.Smoothed",

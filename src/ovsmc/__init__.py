@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ovsmc.fitting._fit import fit
     from ovsmc.fitting._likelihood import Likelihood
     from ovsmc.fitting._many import fit_many
+    from ovsmc.fitting._posterior.call import posterior
     from ovsmc.learners._mle._learner import OnlineMLE
     from ovsmc.learners._ovsmc import OVSMC, RML
     from ovsmc.learners._vsmc._learner import VSMC
@@ -58,6 +59,7 @@ __all__ = [
     "learners",
     "models",
     "particle_filter",
+    "posterior",
     "proposals",
     "residuals",
     "smooth",
@@ -81,6 +83,7 @@ _HOMES = {
     "fit_many": "fitting._many",
     "kalman_filter": "filter._kalman",
     "particle_filter": "filter._particle_filter",
+    "posterior": "fitting._posterior.call",
     "residuals": "filter._residuals",
     "smooth": "filter._smoothing",
 }
