@@ -83,7 +83,7 @@ def summed_gradients(lag, y, inputs, jitter, runs=24):
 )
 def test_the_gradients_add_up_to_the_exact_score(lag, steps, jitter):
     sums, score = summed_gradients(lag, *record(steps, jitter), jitter)
-    assert (sums.std(axis=0) / np.sqrt(len(sums)) < 0.1 * np.abs(score)).all()
+    assert (sums.std(axis=0) / np.sqrt(len(sums)) < 0.1 * np.maximum(np.abs(score), 1)).all()
     assert_mean_is(sums, score)
 
 

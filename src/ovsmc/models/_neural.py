@@ -35,7 +35,8 @@ _INNER_GAIN, _MEAN_GAIN, _SCALE_GAIN = 20.0, 5.0, 15.0
 # hidden coordinate's origin, and it would drift to where the units are saturated.
 _SEEN_BOUND, _HIDDEN_BOUND = 30.0, 4.0
 _FLOOR = 1e-3  # Of each noise, so that the likelihood is bounded.
-_OUTLIER = 10.0  # A value counts in the units as if it were at most so many spreads away.
+# In the units, a value counts as at most so many spreads away, once there are so many values.
+_OUTLIER, _SETTLED = 10.0, 32
 _FIXED = 1e15  # A count at which the units no longer move.
 
 
@@ -57,7 +58,7 @@ class Units(Component):
     def update(self, values: tf.Tensor, seen: Any = True) -> None:
         """Welford's step."""
         count, mean, variance = tf.unstack(self.moments)
-        limit = tf.where(variance > 0, _OUTLIER * tf.sqrt(variance), np.inf)
+        limit = tf.where((count >= _SETTLED) & (variance > 0), _OUTLIER * tf.sqrt(variance), np.inf)
         error = tf.maximum(tf.minimum(tf.cast(values, tf.float64) - mean, limit), -limit)
         rate = 1 / (count + 1)
         variance = (1 - rate) * (variance + rate * tf.square(error))
