@@ -83,6 +83,13 @@ def test_a_curved_level_ridge_is_not_taken_for_a_peak():
     assert list(verdict.flat) == [True, True, False]
 
 
+def test_more_parameters_than_a_surface_can_measure_are_refused():
+    model = river()
+    model.more = ovsmc.Parameter(np.zeros(49))
+    with pytest.raises(ValueError, match="at most 50 parameters, and this model has 51"):
+        ovsmc.fit(model, NILE)
+
+
 @pytest.mark.slow
 def test_the_nile_is_fitted_profiled_checked_smoothed_and_forecast():
     fit = ovsmc.fit(river(Su=1.0, Sv=1.0), NILE, seed=0)

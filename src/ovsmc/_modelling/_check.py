@@ -48,8 +48,8 @@ def check_model(
     if shapes.simulated and needs not in ("draws", "values"):
         raise UsageError(
             f"{type(model).__name__} is simulated, so it has neither a density nor a gradient, and "
-            "this method needs one. Use ovsmc.fit with method='simulation' or ovsmc.posterior to "
-            "learn it, and ParticleFilter to follow a stream."
+            "this method needs one. Use fit, which picks method='simulation' for it, or posterior "
+            "to learn it, and ParticleFilter to follow a stream."
         )
     if own and needs in LEARNING:
         warn_of_regularizers(model)

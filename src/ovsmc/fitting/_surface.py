@@ -24,7 +24,7 @@ from ovsmc.fitting._chart import Chart
 
 NOISY = 1.5  # The standard deviation of a run's log-likelihood, past which it is not trusted.
 _ROUNDS = 40
-_MOST_FULL = 50  # Coordinates. With more, the regression leaves the mixed terms as they were.
+MOST_FULL = 50  # Coordinates. With more, the regression leaves the mixed terms as they were.
 _FLAT = 0.15  # A curvature below this share of c is none.
 
 
@@ -63,7 +63,7 @@ class Surface:
         self.free = free = np.setdiff1d(np.flatnonzero(~chart.idle), held)
         self._block, self._edged, size = np.ix_(free, free), chart.edged[free], len(free)
         self._c = float(np.clip(0.8 * noise, 0.05, np.clip(3 / max(size, 1), 0.3, 0.6)))
-        full = size <= _MOST_FULL
+        full = size <= MOST_FULL
         self._pairs = np.triu_indices(size) if full else np.diag_indices(size)
         self._points, self._values = np.empty((0, size)), np.empty(0)
         self.level, self.gain, self.shortfall = -math.inf, 0.0, 0.0

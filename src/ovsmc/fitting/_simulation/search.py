@@ -7,14 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from ovsmc._core._errors import UsageError
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
+from ovsmc._modelling._vector import ParameterVector
 from ovsmc.fitting._chart import Chart
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._simulation.errors import check_errors
 from ovsmc.fitting._simulation.evolution import Population, evolve, first_steps
 from ovsmc.fitting._simulation.passes import ForgivingFilter
-from ovsmc.fitting._surface import NOISY, Surface, particles_for, pooled, repeats, spread_of
+from ovsmc.fitting._surface import (
+    MOST_FULL,
+    NOISY,
+    Surface,
+    particles_for,
+    pooled,
+    repeats,
+    spread_of,
+)
 from ovsmc.fitting._verdict import BOUNDARY, UNIDENTIFIED
 
 _FEWEST, _MOST = 256, 16_384  # Particles, unless the user says how many.
@@ -29,6 +39,11 @@ class SimulationSearch:
     """It keeps a compiled filter for each number of particles."""
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None:
+        if (count := ParameterVector(model).size) > MOST_FULL:
+            raise UsageError(
+                f"method='simulation' takes at most {MOST_FULL} parameters, and this model has "
+                f"{count:,}. Fix some with trainable=False."
+            )
         self._model, self._shapes, self._asked = model, shapes, size
         self._filters: dict[int, ForgivingFilter] = {}
 
