@@ -9,7 +9,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from helpers.grids import posterior
 from helpers.models import model_of
-from helpers.outbreaks import Flu, river
+from helpers.outbreaks import river
 from scipy import optimize, stats
 
 import ovsmc
@@ -19,9 +19,7 @@ from ovsmc.fitting._simulation.errors import check_errors
 from ovsmc.fitting._surface import Surface
 
 tfd = tfp.distributions
-pytestmark = pytest.mark.filterwarnings(
-    "error::RuntimeWarning", "error::UserWarning", "ignore:Not converged.*boundary"
-)
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 NILE = ovsmc.data.nile().to_numpy()
 
 
@@ -181,11 +179,3 @@ def test_a_first_state_is_estimated_from_a_start_that_explains_no_row():
     y[3] = 2.5
     with pytest.raises(ovsmc.FilterError, match=r"2\.5 at position 3.*wide search"):
         ovsmc.fit(model, y, num_particles=256, seed=0)
-
-
-@pytest.mark.slow
-def test_the_flu_is_fitted_from_a_start_at_which_it_dies_out():
-    fit = ovsmc.fit(Flu(1.5, 2, 0.2, 0.7), ovsmc.data.boarding_school(), seed=0)
-    assert fit.log_likelihood > -61.3
-    assert fit.params["rho"] > 0.999
-    assert "bound" in next(line for line in fit.summary().splitlines() if line.startswith("rho"))

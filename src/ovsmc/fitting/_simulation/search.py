@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -147,9 +149,9 @@ class SimulationSearch:
         """Fresh runs, since those that chose the estimate flatter it."""
         count = max(repeats(noise, 0.06), _RUNS) if noise <= _HOPELESS else _RUNS
         first = [self._run(theta) for _ in range(_RUNS)]
-        runs = np.append(list(map(_total, first)), self._values(np.tile(theta, (count - _RUNS, 1))))
-        level, error = pooled(runs)
-        self._problem.visit(theta, level)
+        lost, runs = _sums(chain(first, (self._run(theta) for _ in range(count - _RUNS))))
+        level, error = pooled(runs := np.where(lost > 0, -np.inf, runs))
+        self._problem.visit(theta, level + self._problem.log_prior(theta))
         trouble = self._noise_trouble(np.array(first), spread_of(runs))
         return Outcome(theta, level, error, trouble, states=first[0]["mean"])
 
@@ -191,13 +193,13 @@ class SimulationSearch:
         return spread_of(self._values(np.tile(theta, (_RUNS, 1))))
 
     def _values(self, thetas: np.ndarray) -> np.ndarray:
-        return np.array([_total(self._run(theta)) for theta in thetas])
+        lost, values = self._scores(thetas)
+        return np.where(lost > 0, -np.inf, values)
 
     def _scores(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = [
-            (rows["lost"].sum(), rows["log_predictive"].sum()) for rows in map(self._run, thetas)
-        ]
-        return tuple(np.transpose(sums))
+        lost, values = _sums(map(self._run, thetas))
+        penalty = self._problem.penalty
+        return lost, values + (penalty.log_prior(thetas) if penalty else 0)
 
     def _run(self, theta: np.ndarray) -> np.ndarray:
         self._problem.vector.write(theta)
@@ -205,8 +207,9 @@ class SimulationSearch:
         return self._filter(self._problem.records)
 
 
-def _total(rows: np.ndarray) -> float:
-    return -math.inf if rows["lost"].any() else float(rows["log_predictive"].sum())
+def _sums(runs: Iterable[np.ndarray]) -> np.ndarray:
+    """For each run, the rows that it lost; and for each, the log-likelihood of the others."""
+    return np.transpose([(rows["lost"].sum(), rows["log_predictive"].sum()) for rows in runs])
 
 
 def _guess(chart: Chart, population: Population) -> np.ndarray:
