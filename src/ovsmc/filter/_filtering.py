@@ -21,7 +21,6 @@ from ovsmc.filter._ahead.approximation import Approximation
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.kalman import kalman
 from ovsmc.filter._ahead.screening import is_far_from_normal
-from ovsmc.filter._ahead.smoother import equally_weighted
 from ovsmc.filter._ahead.window import Window
 from ovsmc.filter._monitored import ResidualFilter, StateFilter, tail_table
 from ovsmc.filter._step import Cloud
@@ -55,8 +54,7 @@ def filter_states(
     _, after, log_predictive = kalman(laplace)
     rows = {"mean": after.mean, "std": after.std, "ess": np.ones(len(log_predictive))}
     rows["log_predictive"] = np.where(series.present, log_predictive, 0)
-    noise = np.random.default_rng([seed, *b"kalman"]).standard_normal((size, after.mean.shape[1]))
-    last = equally_weighted(after.mean[-1] + noise @ after.root[-1].T, traced.model.dtype)
+    last = _equally_weighted(after.draw_last(size, seed), traced.model.dtype)
     return Filtered(rows, np.zeros(len(log_predictive), bool), last)
 
 
@@ -72,6 +70,16 @@ def filter_residuals(
             rows = {"score": (series.values - mean) / std, "predicted": mean}
             return Filtered(rows, np.zeros(len(mean), bool))
     return _ResidualRun(traced, series, proposal, size, laplace, seed).filtered()
+
+
+def last_cloud(traced: TracedModel, series: Series, size: int, seed: int) -> Cloud:
+    """The filter after the last row alone, by looking ahead. It may raise `CannotLookAhead`."""
+    if (laplace := traced.laplace(series)).is_exact:
+        return _equally_weighted(kalman(laplace)[1].draw_last(size, seed), traced.model.dtype)
+    run = laplace.filter(size, [seed], mirrored=False, keep=True)
+    laplace.confirm(run.terms.sum(), run.error, [series], seed)
+    states = laplace.density.terms.natural(run.last_states(size))
+    return _equally_weighted(states, traced.model.dtype)
 
 
 def doubt_message(what: str, series: Series, doubtful: np.ndarray, where: str = "") -> str:
@@ -93,6 +101,11 @@ def _laplace(traced: TracedModel, series: Series) -> Approximation | None:
     except CannotLookAhead:
         return None
     return laplace
+
+
+def _equally_weighted(states: np.ndarray, dtype: tf.DType) -> Cloud:
+    log_weights = np.full(len(states), -np.log(len(states)))
+    return Cloud(tf.constant(states, dtype), tf.constant(log_weights, dtype))
 
 
 def _limits(draws: int) -> tuple[float, float]:

@@ -14,8 +14,7 @@ from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
-from ovsmc.filter._ahead.smoother import Smoother
-from ovsmc.filter._filtering import Filtered, doubt_message, filter_states
+from ovsmc.filter._filtering import Filtered, doubt_message, filter_states, last_cloud
 from ovsmc.filter._forecast import Forecaster
 from ovsmc.filter._kept import KeptModel
 from ovsmc.filter._particle_filter import ParticleFilter, continued
@@ -154,7 +153,7 @@ class Estimate:
         series = self.records.parts[number]
         if self._looked_ahead:
             with suppress(CannotLookAhead):
-                return Smoother(traced.laplace(series), series, size, seed).last_cloud(size)
+                return last_cloud(traced, series, size, seed)
         cloud = self._filtered(traced, number, size, seed).cloud
         assert cloud is not None
         return cloud

@@ -29,6 +29,12 @@ class Normal(NamedTuple):
     def std(self) -> np.ndarray:
         return np.linalg.norm(self.root, axis=2)
 
+    def draw_last(self, size: int, seed: int) -> np.ndarray:
+        noise = np.random.default_rng([seed, *b"kalman"]).standard_normal(
+            (size, len(self.root[-1]))
+        )
+        return self.mean[-1] + noise @ self.root[-1].T
+
 
 def kalman(laplace: Approximation) -> tuple[Normal, Normal, np.ndarray]:
     """Each state given the earlier rows, and given its own too, and each row's log-predictive."""
