@@ -15,7 +15,7 @@ from ovsmc._core import _cache
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
-from ovsmc.fitting._methods import Fitter
+from ovsmc.fitting._methods import Fitter, plan
 from ovsmc.fitting._problem import Problem
 from ovsmc.fitting._records import Records
 from ovsmc.models import LinearGaussian, StochasticVolatility
@@ -169,3 +169,11 @@ def test_another_model_seed_and_length_compile_nothing(monkeypatch):
     particle_fit(level(), y[:20], num_particles=100)
     monkeypatch.setattr(_cache, "serving", None)  # Every program's first run passes through it.
     assert particle_fit(level(50, 150), y[:30], num_particles=100, seed=1).method == "particles"
+
+
+def test_auto_takes_the_lagged_method_past_the_others_limit_and_says_why():
+    model = LinearGaussian(0.5 * np.eye(15), 1, 1, 1)
+    method, reason = plan(model, probe(model, np.zeros(0)), "auto")
+    assert (method, reason[:28]) == ("lagged", "the model has 227 parameters")
+    with pytest.raises(ValueError, match="Use method='lagged'"):
+        ovsmc.fit(model, np.ones((3, 15)), method="particles")

@@ -14,13 +14,15 @@ from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach
 from ovsmc.filter._step import Sampler
 from ovsmc.proposals import Bootstrap
+from ovsmc.proposals._direct import default_proposal
 
 
 class BootstrapFilter:
     """It reads the model's values at each call."""
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int, purpose: str) -> None:
-        sampler = Sampler(model, Bootstrap(), shapes, size, systematic, ess_threshold=0.5)
+        proposal = default_proposal(model, Bootstrap())
+        sampler = Sampler(model, proposal, shapes, size, systematic, ess_threshold=0.5)
         attach(sampler, 0)
         self._loop, self._recorder = filter_loop(sampler, 0, purpose=purpose)
 

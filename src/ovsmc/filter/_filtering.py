@@ -18,6 +18,7 @@ from scipy import special, stats
 from ovsmc._core import _random
 from ovsmc._core._series import Series
 from ovsmc.filter._ahead.approximation import Approximation
+from ovsmc.filter._ahead.choice import own_proposal
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.kalman import kalman
 from ovsmc.filter._ahead.screening import is_far_from_normal
@@ -48,6 +49,7 @@ def filter_states(
     traced: TracedModel, series: Series, proposal: Proposal | None, size: int, seed: int
 ) -> Filtered:
     """Giving a `proposal` leaves every row to its particles."""
+    proposal = proposal or own_proposal(traced.model)
     laplace = None if proposal else _laplace(traced, series)
     if not (laplace and laplace.is_exact):
         return _Run(traced, series, proposal, size, laplace, seed).filtered()
@@ -62,6 +64,7 @@ def filter_residuals(
     traced: TracedModel, series: Series, proposal: Proposal | None, size: int, seed: int
 ) -> Filtered:
     """As `filter_states`."""
+    proposal = proposal or own_proposal(traced.model)
     laplace = None if proposal else _laplace(traced, series)
     if laplace and laplace.is_exact:
         with suppress(CannotLookAhead):
@@ -195,7 +198,7 @@ class _Run:
 
 
 class _ResidualRun(_Run):
-    _kind, _slack = ResidualFilter, 2  # A residual depends less on the state's mean.
+    _kind, _slack = ResidualFilter, 3  # A residual depends less on the state's mean.
 
     def filtered(self) -> Filtered:
         rows, doubtful, _ = super().filtered()

@@ -21,7 +21,7 @@ from ovsmc._core._series import Series, as_series
 from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import probe
-from ovsmc.filter._ahead.choice import check_method, choose
+from ovsmc.filter._ahead.choice import check_method, choose, own_proposal
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.screening import is_far_from_normal
 from ovsmc.filter._ahead.smoother import Smoother
@@ -159,6 +159,8 @@ def _smoothers(
     def particles(_: object = None) -> Any:
         return _ParticleSmoother(traced, series, proposal, sizes, seed)
 
+    if method != "look-ahead":
+        proposal = proposal or own_proposal(traced.model)
     untried = method == "auto" and proposal is None and traced.terms is None
     if proposal is not None:
         yield particles(), "it has a proposal"

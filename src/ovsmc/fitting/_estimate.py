@@ -33,6 +33,7 @@ from ovsmc.results._residuals import Residuals
 from ovsmc.results._smoothed import Smoothed
 
 _WORK, _FEWEST, _MOST = 2**23, 4096, 16384  # Particles × steps of a history, and limits on them.
+_RECENT = 5  # The rows whose errors a forecast inherits.
 
 
 class Estimate:
@@ -138,15 +139,15 @@ class Estimate:
                 self._traced = TracedModel(model, self.shapes, terms)
             yield self._traced
 
-    def _filtered(self, traced: TracedModel, number: int, size: int, seed: int) -> Filtered:
+    def _filtered(
+        self, traced: TracedModel, number: int, size: int, seed: int, rows: slice = slice(None)
+    ) -> Filtered:
+        """It warns if any of these `rows` is in doubt."""
         series, where = self.records.parts[number], self.records.which(number)
         found = filter_states(traced, series, self._model.proposal, size, seed)
-        if found.doubtful.any():
-            scope = " This concerns them alone, and not the fit or its log-likelihood."
-            warn(
-                doubt_message("filtered states", series, found.doubtful, where) + scope,
-                RuntimeWarning,
-            )
+        if found.doubtful[rows].any():
+            message = doubt_message("filtered states", series, found.doubtful, where)
+            warn(f"{message} This does not concern the estimate itself.", RuntimeWarning)
         return found
 
     def _last_cloud(self, traced: TracedModel, number: int, size: int, seed: int) -> Cloud:
@@ -154,7 +155,9 @@ class Estimate:
         if self._looked_ahead:
             with suppress(CannotLookAhead):
                 return last_cloud(traced, series, size, seed)
-        cloud = self._filtered(traced, number, size, seed).cloud
+        # A filter forgets its errors, but for those of a coordinate without noise.
+        rows = slice(None if traced.model._stands_still else -_RECENT, None)
+        cloud = self._filtered(traced, number, size, seed, rows).cloud
         assert cloud is not None
         return cloud
 

@@ -42,7 +42,8 @@ def fit(
         priors: As in `posterior`. The estimate is then the posterior's mode, on the natural scale.
         num_particles: In each pass over the data. By default, as many as the method needs.
         method: `"look-ahead"` or `"particles"`, which need the transition's density;
-            `"simulation"`, which needs only its draws; or `"auto"` for the first that serves.
+            `"simulation"`, which needs only its draws; `"lagged"`, for networks and past 200
+            parameters, which gives no standard errors; or `"auto"` for the first that serves.
         progress: Show a bar. By default, in terminals and notebooks.
         seed: Makes the fit repeatable.
 

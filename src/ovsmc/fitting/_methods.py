@@ -18,12 +18,14 @@ from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._backward import require_markov
 from ovsmc.filter._setup import Needs
 from ovsmc.fitting._ahead.search import AheadSearch
+from ovsmc.fitting._lagged.search import LaggedSearch
 from ovsmc.fitting._particles.search import DEFAULT_PARTICLES, ParticleSearch
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._records import Records
 from ovsmc.fitting._result import Fit, make_fit
 from ovsmc.fitting._simulation.search import SimulationSearch
 from ovsmc.learners._scores import MAX_SCORE_VALUES
+from ovsmc.models import NeuralStateSpace
 
 MAX_PARAMETERS = 200
 _SEARCHES = 3  # The most for one fit, each from a better point than the last one's end.
@@ -48,15 +50,22 @@ METHODS = {
     "look-ahead": Method(AheadSearch, "gradients", noise_free=True),
     "particles": Method(ParticleSearch, "gradients"),
     "simulation": Method(SimulationSearch, "values", noise_free=True),
+    "lagged": Method(LaggedSearch, "gradients", noise_free=True, limited=False),
 }
 
 
 def plan(model: StateSpaceModel, shapes: Shapes, method: str) -> tuple[str, str]:
     """The method and why. It stays `"auto"` where only a trial of looking ahead can tell."""
     check_method(method, METHODS)
-    if method == "auto" and shapes.simulated:
+    if method != "auto":
+        return method, ASKED
+    if shapes.simulated:
         return "simulation", "the model can only be simulated"
-    return method, ASKED
+    if isinstance(model, NeuralStateSpace):
+        return "lagged", "the model is a network"
+    if (count := ParameterVector(model).size) > MAX_PARAMETERS:
+        return "lagged", f"the model has {count:,} parameters, and the others take {MAX_PARAMETERS}"
+    return "auto", ""
 
 
 def examine_for(method: str, model: StateSpaceModel, records: Records, size: int | None) -> Shapes:
@@ -69,8 +78,8 @@ def examine_for(method: str, model: StateSpaceModel, records: Records, size: int
         raise UsageError(f"{type(model).__name__} has no trainable parameter to fit.")
     if limited and count > MAX_PARAMETERS:
         raise UsageError(
-            f"fit takes at most {MAX_PARAMETERS} parameters, and this model has {count:,}. "
-            "Use OVSMC."
+            f"This method takes at most {MAX_PARAMETERS} parameters, and the model has {count:,}."
+            + " Use method='lagged'." * (not shapes.simulated)
         )
     if limited and size and size * count > MAX_SCORE_VALUES:
         raise UsageError(

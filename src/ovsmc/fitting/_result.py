@@ -33,7 +33,7 @@ from ovsmc.results._intervals import Bounds, interval_table
 from ovsmc.results._profile import Profile
 from ovsmc.results._residuals import Residuals
 from ovsmc.results._smoothed import Smoothed
-from ovsmc.results._summary import FIXED, Summary, summarize
+from ovsmc.results._summary import FIXED, LONGEST_LISTED, Summary, summarize
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,8 +121,12 @@ class Fit:
             *["The estimate is the posterior's mode."] * self._has_priors,
             self.message,
         ]
+        longest = LONGEST_LISTED
+        if self._free_covariance is None:
+            footer.insert(-1, "There are no standard errors.")
+            longest = 16 if self.method == "lagged" else longest
         errors = self.standard_errors
-        return summarize(self.params, errors, self._bounds, self._notes, footer, level)
+        return summarize(self.params, errors, self._bounds, self._notes, footer, level, longest)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the search's path and the final intervals, and return the matplotlib figure."""

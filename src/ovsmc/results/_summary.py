@@ -37,10 +37,11 @@ def summarize(
     notes: Mapping[str, str],
     footer: Sequence[str],
     level: float = 0.95,
+    longest: int = LONGEST_LISTED,
 ) -> Summary:
     """`notes` say why a parameter has no standard error. The `footer`'s lines go underneath."""
     rows = [("", "estimate", "std. error", f"{percent(level)} interval")]
-    weights = {k: np.size(v) for k, v in params.items() if np.size(v) > LONGEST_LISTED}
+    weights = {k: np.size(v) for k, v in params.items() if np.size(v) > longest}
     constant = entries({name: ends[0] == ends[1] for name, ends in bounds.items()})
     listed = {name: value for name, value in params.items() if name not in weights}
     for name, value, error, low, high in interval_table(listed, errors, bounds, level).itertuples():

@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from ovsmc._core._errors import UsageError
+from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
+from ovsmc.proposals import Bootstrap, Proposal
+from ovsmc.proposals._direct import default_proposal
 
 ASKED = "it was asked for"
 T = TypeVar("T")
@@ -18,8 +21,14 @@ def check_method(method: object, methods: Iterable[str] = ("look-ahead", "partic
         raise UsageError(f"method must be one of {', '.join(map(repr, known))}, not {method!r}.")
 
 
+def own_proposal(model: StateSpaceModel) -> Proposal | None:
+    """The exact proposal of a built-in model whose states are too far from normal to look ahead."""
+    proposal = default_proposal(model, bootstrap := Bootstrap())
+    return None if proposal is bootstrap else proposal
+
+
 def choose(
-    model: object,
+    model: StateSpaceModel,
     method: str,
     ahead: Callable[[], T],
     particles: Callable[[CannotLookAhead | None], T],
@@ -28,6 +37,8 @@ def choose(
     check_method(method)
     if method == "particles":
         return particles(None), ASKED
+    if method == "auto" and own_proposal(model):
+        return particles(None), "the model has a proposal of its own"
     try:
         return ahead(), "it serves this model and these data" if method == "auto" else ASKED
     except CannotLookAhead as error:

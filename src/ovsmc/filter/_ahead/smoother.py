@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import tensorflow as tf
 
 from ovsmc._core._series import Series
 from ovsmc.filter._ahead.approximation import Approximation
-from ovsmc.filter._step import Cloud
 
 
 class Smoother:
@@ -31,12 +29,3 @@ class Smoother:
         for start, block, variety in self._filter.paths(self._filter.size):
             states = block.state + means[start : start + len(block.state), None]
             yield start, self._terms.natural(states), np.full(len(states), variety)
-
-    def last_cloud(self, size: int) -> Cloud:
-        states = self._terms.natural(self._filter.last_states(size))
-        return equally_weighted(states, self._terms.model.dtype)
-
-
-def equally_weighted(states: np.ndarray, dtype: tf.DType) -> Cloud:
-    log_weights = np.full(len(states), -np.log(len(states)))
-    return Cloud(tf.constant(states, dtype), tf.constant(log_weights, dtype))

@@ -19,8 +19,8 @@ from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
 
-_FORGOTTEN = 3e-3  # The share of the start's error that may reach the end.
-_WORK, _FEWEST, _MOST = 2**19, 1024, 4096  # Values in one filter, and limits on its particles.
+_FORGOTTEN = 0.01  # The share of the start's error that may reach the end.
+_WORK, _FEWEST, _MOST = 2**18, 1024, 4096  # Values in one filter, and limits on its particles.
 
 
 class Window:
@@ -46,9 +46,9 @@ class Window:
         self._terms, self._concave = laplace.density.terms, laplace.shape != "other"
         rows, self.length = laplace.density.rows[: len(means) + 1], max(length, 2 * self._terms.dim)
         while (left := self._open(rows, means)) > _FORGOTTEN:
-            self.length *= 2
-        if left < _FORGOTTEN**3:
-            self.length = max(self.length // 2, 8)
+            self.length += self.length // 2
+        if left < _FORGOTTEN**2.5:
+            self.length = max(2 * self.length // 3, 8)
         self._seed = seed
         self._size = int(np.clip(_WORK // self._mode_before.mean.state.size, _FEWEST, _MOST))
         self._mode_before = self._sole(self._blank, self._mode_before)
@@ -103,7 +103,7 @@ class Window:
     def _filter(self, density: Density, mode: Chain) -> TwistedFilter:
         """A centred chain costs more than a filter, so it waits until the weights call for it."""
         run = TwistedFilter(ChainProposal(density, mode), self._size, self._seed, keep=True)
-        if run.unevenness > 0.3 or not run.least:
+        if run.unevenness > 1 or not run.least:
             proposal = ChainProposal(density, density.centred(mode, rounds=2))
             run = TwistedFilter(proposal, self._size, self._seed, keep=True)
         return run.require_even()
