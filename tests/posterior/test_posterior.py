@@ -16,11 +16,11 @@ from scipy import stats
 from tensorflow_probability import distributions as tfd
 
 import ovsmc
+from ovsmc import posterior
 from ovsmc._core._series import as_series
 from ovsmc._modelling._prior import Prior
 from ovsmc._modelling._probe import probe
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.fitting._posterior.call import posterior
 from ovsmc.fitting._posterior.importance import ImportanceSampler
 from ovsmc.fitting._posterior.likelihood import TunedLikelihood
 from ovsmc.fitting._posterior.mixture import Mixture
