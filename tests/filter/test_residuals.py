@@ -60,7 +60,7 @@ def test_each_coordinate_has_its_own_score_and_name_with_gaps_in_others():
 
 @pytest.mark.slow
 def test_a_diffuse_start_gives_the_right_scores_or_a_warning():
-    y = 50 + np.random.default_rng(0).normal(size=40).cumsum()
+    y = (50 + np.random.default_rng(0).normal(size=40).cumsum()).astype("float32").astype(float)
     found = ovsmc.residuals(LocalLevel(1, 1, initial_scale=1e6), y, seed=0).values[:, 0]
     np.testing.assert_allclose(found, standardized_errors(y, 1, 1, 1, 1e6), atol=1e-9)
     with pytest.warns(RuntimeWarning, match="cannot be trusted from position 0 on"):

@@ -161,9 +161,9 @@ class _Run:
         """Which rows call for a window, and which are in doubt without one."""
         rows, size = self._rows[part], self._filter.sampler.size
         aim, doubt = _limits(size)
-        count = rows["ess"] * max(size, 10 * _FEW)
-        weak = (rows["error"] > aim * self._slack) | (count < _FEW)
-        return weak, (rows["error"] > doubt) | (count < _TOO_FEW)
+        count = rows["ess"] * size
+        weak = (rows["error"] > aim * self._slack) | (count < min(_FEW, size / 40))
+        return weak, (rows["error"] > doubt) | (count < min(_TOO_FEW, size / 40))
 
     def _surprises(self, start: int, stop: int) -> np.ndarray:
         """Where terms are not concave, a new mode may lie where no weight would show it."""
@@ -217,9 +217,11 @@ class _ResidualRun(_Run):
 
     def _judged(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
         weak, wrong = super()._judged(part)
-        size, (aim, doubt) = np.abs(self._scores(part)), _limits(self._filter.draws)
+        size, (least, doubt) = np.abs(self._scores(part)), _limits(self._filter.draws)
         mills = np.exp(stats.norm.logsf(size) - stats.norm.logpdf(size))
         error, missing = self._rows["tail_error"][part] * mills, np.isnan(self._series.values[part])
+        # Even a healthy filter has fewer particles in the tails.
+        aim = np.maximum(least, 2.5 * (1 + np.fmin(size, 3)) / self._filter.sampler.size**0.5)
         axes = tuple(range(1, error.ndim))
         weak |= ~(missing | (error < aim)).all(axes)
         return weak, wrong | ~(missing | (error < doubt * (1 + size / 2))).all(axes)

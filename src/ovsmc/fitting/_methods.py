@@ -134,8 +134,8 @@ class Fitter:
         name, reason = plan(self.model, self.shapes, self._method)
         if name in ("auto", "look-ahead", "particles"):
             return choose(self.model, name, lambda: run("look-ahead"), particles)
-        if problem.penalty:
-            raise UsageError(f"method={name!r} takes no priors. Use ovsmc.posterior.")
+        if problem.penalty and name == "lagged":
+            raise UsageError(f"method={name!r} takes no priors.")
         return run(name), reason
 
     def _require_density(self, inputs: np.ndarray, obstacle: CannotLookAhead) -> None:
