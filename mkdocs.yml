@@ -34,6 +34,7 @@ nav:
   - hidden-dynamics.md
   - online-mle.md
   - fitting.md
+  - posterior.md
   - results.md
   - models.md
   - simulators.md

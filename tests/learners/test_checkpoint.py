@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tensorflow_probability as tfp
+from helpers.rules import TwoSteps
 
 import ovsmc
 from ovsmc._core._xla.compile import Compiled
@@ -82,6 +83,25 @@ def test_version_2_opens_whole(method):
     with np.load(path) as arrays:
         np.testing.assert_equal(found, {k: v for k, v in arrays.items() if k != "header"})
     expected = json.loads((RELEASED / "v2.json").read_text())[method.__name__]
+    assert learner.steps == 100
+    assert learner.model.params() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "options"),
+    [
+        ("lagged", ovsmc.OVSMC, {"lag": 4}),
+        ("rule", ovsmc.learners.OnlineLearner, {"rule": TwoSteps()}),
+        ("filter", ovsmc.ParticleFilter, {}),
+        ("onlinemle", ovsmc.OnlineMLE, {"window": 64}),
+    ],
+)
+def test_version_3_opens_whole(name, method, options):
+    path, learner = RELEASED / f"v3-{name}.ckpt", make(method, seed=1, **options)
+    learner.restore(path)
+    with np.load(path) as arrays:
+        np.testing.assert_equal(state(learner), {k: v for k, v in arrays.items() if k != "header"})
+    expected = json.loads((RELEASED / "v3.json").read_text())[name]
     assert learner.steps == 100
     assert learner.model.params() == pytest.approx(expected, rel=1e-9)
 
