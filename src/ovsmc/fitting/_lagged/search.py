@@ -48,7 +48,10 @@ class _Run:
         self._problem, self._passes, self._setbacks = problem, passes, 0
         self._repeats = math.ceil(_STAGE / problem.records.steps)
         self._rows = int(problem.records.present.sum())
-        self._best, self._kept = -np.inf, (passes.loop.snapshot(), problem.vector.read())
+        larger = replace(passes.sampler, size=max(passes.sampler.size, _CHECK_PARTICLES))
+        self._filter = filter_loop(larger, problem.seed, purpose="check")[0]
+        start = problem.vector.read()
+        self._best, self._kept = self._value(start), (passes.loop.snapshot(), start)
         # A gain of less is no more than fitting the noise would bring.
         self._tolerance = 1 + min(problem.vector.size / 2, self._rows / 20)
 
@@ -90,25 +93,14 @@ class _Run:
 
     def _judged(self, trouble: str | None) -> Outcome:
         """Filter at the last values and at the best stage's, which then stand still."""
-        problem, records, sampler = self._problem, self._problem.records, self._passes.sampler
-        sampler = replace(sampler, size=max(sampler.size, _CHECK_PARTICLES))
-        loop = filter_loop(sampler, problem.seed, purpose="check")[0]
-
-        def filtered(theta: np.ndarray) -> np.ndarray:
-            problem.vector.write(theta)
-            loop.restart()
-            return loop.advance_all(records.values, records.inputs, records.ends)
-
-        def value(rows: np.ndarray) -> float:
-            return rows["log_predictive"].sum() if len(rows) == records.steps else -np.inf
-
-        theta, best = problem.vector.read(), self._kept[1]
-        if not np.array_equal(theta, best) and value(filtered(best)) > value(filtered(theta)):
+        records, sampler = self._problem.records, self._passes.sampler
+        theta, best = self._problem.vector.read(), self._kept[1]
+        if not np.array_equal(theta, best) and self._value(best) > self._value(theta):
             theta = best
-        runs = [filtered(theta) for _ in range(_CHECKS)]
+        runs = [self._filtered(theta) for _ in range(_CHECKS)]
         if (reached := min(map(len, runs))) < records.steps:
             raise records.unexplained(reached, sampler)
-        values = list(map(value, runs))
+        values = [rows["log_predictive"].sum() for rows in runs]
         if self._setbacks > _MOST_SETBACKS:
             trouble = (
                 "Learning diverged again and again, even at a small rate, so this is the best "
@@ -123,3 +115,13 @@ class _Run:
         error = float(np.std(values, ddof=1) / np.sqrt(_CHECKS))
         mean, states = float(np.mean(values)), runs[0]["mean"]
         return Outcome(theta, mean, error, trouble, states=states, proposal=sampler.proposal)
+
+    def _filtered(self, theta: np.ndarray) -> np.ndarray:
+        records = self._problem.records
+        self._problem.vector.write(theta)
+        self._filter.restart()
+        return self._filter.advance_all(records.values, records.inputs, records.ends)
+
+    def _value(self, theta: np.ndarray) -> float:
+        rows = self._filtered(theta)
+        return rows["log_predictive"].sum() if len(rows) == self._problem.records.steps else -np.inf
