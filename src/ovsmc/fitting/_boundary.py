@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 _Z = 1.959964
-_FURTHEST = 60  # Length scales.
 
 
 class Neighbourhood(NamedTuple):
@@ -24,6 +23,7 @@ class Neighbourhood(NamedTuple):
     # (step, basis) -> the best step that differs from it within the basis, and its fall.
     best: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
     noise: float  # Changes of the fall that are smaller mean nothing.
+    furthest: float  # In length scales. Further out, rounding may make any value.
 
 
 class Profiles(NamedTuple):
@@ -46,7 +46,7 @@ def follow_profiles(
     values, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
     basis = (std[:, None] * axes * np.sqrt(np.abs(values)))[:, values > 1e-10]
 
-    flat, better, lowest = np.zeros(len(std), bool), None, -0.05 - around.noise
+    flat, better, lowest = np.zeros(len(std), bool), None, -0.05 - 5 * around.noise
     for k in np.flatnonzero(bounded):
         axis = length_scale[k] * np.eye(len(std))[k]
         points = [(np.zeros(len(std)), 0.0)]
@@ -71,7 +71,7 @@ def _profile(
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Steps along the profile and their falls, as far as the end of the 95% interval."""
     step, fall, gone, stride = np.zeros(len(axis)), 0.0, 0.0, 0.5
-    while gone < _FURTHEST and stride > 0.01 and fall < _Z**2 / 2 - 0.3:
+    while gone + stride <= around.furthest and stride > 0.01 and fall < _Z**2 / 2 - 0.3:
         trial = step + stride * axis
         if abs((found := around.fall(trial)) - fall) < around.noise:
             step, gone, stride = trial, gone + stride, min(2 * stride, 8)

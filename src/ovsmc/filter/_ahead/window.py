@@ -40,6 +40,8 @@ class Window:
         length: What the next window may start from.
     """
 
+    _mode_before: Chain
+
     def __init__(
         self, laplace: Approximation, means: np.ndarray, length: int, seed: Sequence[int]
     ) -> None:

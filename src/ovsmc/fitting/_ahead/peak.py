@@ -82,4 +82,4 @@ def _around(laplace: Laplace, top: Iterate) -> Neighbourhood:
         found = minimize(loss, np.zeros(basis.shape[1]), method="BFGS", options=options)
         return step + basis @ found.x, found.fun
 
-    return Neighbourhood(fall, best, 0.01)
+    return Neighbourhood(fall, best, noise=0.01, furthest=64)

@@ -69,7 +69,7 @@ def polish(objective: Objective, here: Evaluation, budget: int) -> Peak:
         shortfall=noise / 2 / used,
         gain=float(np.sum((basis.T @ here.score) ** 2) / 2),
         gain_from_noise=noise / 2 * (1 / passes + 1 / used),
-        around=Neighbourhood(fall, best, 0.05 + 4 * here.log_likelihood_error),
+        around=Neighbourhood(fall, best, 0.05 + 4 * here.log_likelihood_error, furthest=8),
     )
 
 
