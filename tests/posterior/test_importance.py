@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from helpers.models import model_of
 from helpers.references import assert_mean_is
 from scipy import stats
 
 from ovsmc._core._errors import UsageError
+from ovsmc._modelling._vector import ParameterVector
+from ovsmc.fitting._posterior.call import _effective_sizes
 from ovsmc.fitting._posterior.importance import ImportanceSampler
 from ovsmc.fitting._posterior.mixture import Mixture
 
@@ -60,12 +63,18 @@ def test_each_of_eight_separate_modes_gets_its_share():
     assert stats.chisquare(np.bincount((draws > 0) @ [1, 2, 4], minlength=8)).pvalue > 1e-4
 
 
-def test_the_stated_error_of_the_evidence_is_its_spread_over_seeds_despite_noise():
-    runs = [sample(lambda x: normal(x, 1, 0.2).sum(axis=1), 2, s, noise=0.5)[0] for s in range(20)]
-    truth = 2 * normal(1, 0, np.hypot(3, 0.2))
-    errors = np.array([(run.log_evidence - truth) / run.log_evidence_error for run in runs])
+def test_the_stated_errors_are_the_spread_over_seeds_despite_noise():
+    vector = ParameterVector(model_of(None, None, None, a=0.0, b=0.0))
+    evidence, shrunk, errors = 2 * normal(1, 0, np.hypot(3, 0.2)), 9 / 9.04, []
+    for seed in range(30):
+        run = sample(lambda x: normal(x, 1, 0.2).sum(axis=1), 2, seed, noise=0.5)[0]
+        rows = run.resample(10_000, np.random.default_rng(seed))  # So that most are repeats.
+        size = _effective_sizes(vector, run.thetas, rows)["a"]
+        miss = (run.thetas[rows, 0].mean() - shrunk) / np.sqrt(0.04 * shrunk / size)
+        errors.append([(run.log_evidence - evidence) / run.log_evidence_error, miss])
     assert_mean_is(errors, 0)
-    assert 1e-4 < stats.chi2.cdf(errors @ errors, len(errors)) < 1 - 1e-4
+    for column in np.transpose(errors):
+        assert 1e-4 < stats.chi2.cdf(column @ column, len(column)) < 1 - 1e-4
 
 
 def test_an_improper_posterior_is_not_passed():

@@ -88,7 +88,7 @@ def posterior(
 
     learned = {name: value.numpy() for name, value in vector.natural(thetas).items()}
     fixed = {name: np.repeat([value], count, axis=0) for name, value in model.params().items()}
-    sizes = _effective_sizes(vector, weighted.thetas, weighted.weights, rows)
+    sizes = _effective_sizes(vector, weighted.thetas, rows)
     result = Posterior(
         fixed | learned,
         min(sizes.values(), default=1.0),
@@ -155,16 +155,19 @@ def _first_proposal(
 
 
 def _effective_sizes(
-    vector: ParameterVector, thetas: np.ndarray, weights: np.ndarray, rows: np.ndarray
+    vector: ParameterVector, thetas: np.ndarray, rows: np.ndarray
 ) -> dict[str, float]:
     """A value that was drawn c times adds c² times its squared deviation to the mean's error."""
-    used = np.union1d(rows, np.argsort(-weights)[:_LEAST_WORTH])
-    counts, sizes = np.bincount(rows, minlength=len(thetas))[used], {}
+    used, counts = np.unique(rows, return_counts=True)
+    # Two more draws only show which numbers can move at all.
+    used, counts, sizes = np.append(used, [0, 1]), np.append(counts, [0, 0]), {}
     natural = {name: value.numpy() for name, value in vector.natural(thetas[used]).items()}
     for name, values in flatten(natural).items():
         if np.ptp(values) > 0:  # Not a zero of a triangle.
             squares = (values - counts @ values / len(rows)) ** 2 + 1e-300
-            sizes[name] = float(len(rows) * (counts @ squares) / (counts**2 @ squares))
+            size = len(rows) * (counts @ squares) / (counts**2 @ squares)
+            # A draw that holds most of the weight hardly deviates from the mean.
+            sizes[name] = float(min(size, 2 * len(rows) ** 2 / (counts @ counts)))
     return sizes
 
 
