@@ -55,9 +55,10 @@ def crossing(summits: list[Summit], k: int, line: float) -> np.ndarray | None:
     if not np.isfinite(outer.height):
         return inner.point
     known = sorted((s.point[k], s.height - line) for s in summits if np.isfinite(s.height))
-    curve, point = interpolate.PchipInterpolator(*np.transpose(known)), inner.point.copy()
-    point[k] = optimize.brentq(curve, outer.point[k], inner.point[k], xtol=1e-300, rtol=1e-9)
-    return point
+    curve = interpolate.PchipInterpolator(*np.transpose(known))
+    value = optimize.brentq(curve, outer.point[k], inner.point[k], xtol=1e-300, rtol=1e-9)
+    step = outer.point - inner.point
+    return inner.point + step * (value - inner.point[k]) / step[k]
 
 
 def _outward(peak: Summit, k: int, sign: int, drop: float, error: float, most: int) -> list[Summit]:

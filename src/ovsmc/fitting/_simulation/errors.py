@@ -20,7 +20,7 @@ _DROP = 1.0  # A ridge that does not fall this far, at both ends, is level.
 
 
 class Verdict(NamedTuple):
-    covariance: np.ndarray  # Widened to fit a ridge that does fall at both ends.
+    covariance: np.ndarray  # Made to fit a ridge that does fall at both ends.
     flat: np.ndarray  # The coordinates that move along one that does not.
     higher: Surface | None = None  # A search at a point of the ridge that beats the centre.
 
@@ -49,10 +49,10 @@ def check_errors(surface: Surface, flat: np.ndarray, bounded: np.ndarray) -> Ver
     ends = [crossing(side, k, best.height - _DROP) for side in (ridge, ridge[::-1])]
     if ends[0] is None or ends[1] is None or not all(each.settled for each in ridge):
         return Verdict(covariance, flat | moving, higher)
-    variance = max((ends[1][k] - ends[0][k]) ** 2 / (8 * _DROP), covariance[k, k])
-    along = covariance[k] / covariance[k, k]
-    widened = covariance + (variance - covariance[k, k]) * np.outer(along, along)
-    return Verdict(widened, flat & ~moving, higher)
+    # What is left at a fixed k is the quadratic's. The rest lies along the chord between the ends.
+    across = covariance - np.outer(covariance[k], covariance[k]) / covariance[k, k]
+    chord = ends[1] - ends[0]
+    return Verdict(across + np.outer(chord, chord) / (8 * _DROP), flat & ~moving, higher)
 
 
 def _too_narrow(peak: Summit, bounded: np.ndarray) -> int | None:
