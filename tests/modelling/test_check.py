@@ -131,6 +131,13 @@ def test_a_computed_scale_of_zero_is_a_point_mass_whose_movers_are_named(drift, 
     assert np.isfinite(density(tf.zeros([3, 2]))).all()
 
 
+def test_a_method_that_runs_eagerly_can_still_read_a_parameter():
+    seen = []
+    model = Custom(emit=lambda s, x: seen.append(float(s.q)) or tfd.Normal(x, s.q))
+    model._emission(tf.zeros([1, 1]), None, None)
+    assert seen == [model.params()["q"]]
+
+
 def test_an_emission_without_noise_is_blamed_and_not_the_data():
     with pytest.raises(ovsmc.FilterError, match="emission has a scale of zero"):
         ovsmc.particle_filter(Custom(emit=lambda s, x: tfd.Normal(x, 0.0)), [1, 2], num_particles=9)

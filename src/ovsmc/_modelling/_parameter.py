@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
@@ -148,7 +149,8 @@ class Parameter(tf.Module):
         return float(self._constant())
 
     def _constant(self) -> Any:
-        if self._trainable and IN_METHOD.get():
+        caller = sys._getframe(2).f_globals.get("__name__", "")  # A user may still print it.
+        if self._trainable and IN_METHOD.get() and caller.startswith("tensorflow."):
             raise TypeError("a Parameter has no NumPy value inside a method: it has no gradient.")
         return self.numpy()
 
