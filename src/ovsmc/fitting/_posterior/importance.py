@@ -144,10 +144,9 @@ class ImportanceSampler:
             raise UsageError(_NOTHING_EXPLAINS)
         if noise > _HOPELESS:
             return found._replace(
-                trouble=f"The log-likelihood has a Monte Carlo error of {noise**0.5:.1f} or more "
-                "with as many particles as can be afforded, so a few lucky draws rule. Common "
-                "causes are an outlier, an emission with very little noise, and a model that "
-                "does not suit the data."
+                trouble=f"The log-likelihood has a Monte Carlo error of {noise**0.5:.1f} or "
+                "more, so a few lucky draws rule. Common causes are an outlier, an emission with "
+                "very little noise, and a model that does not suit the data."
             )
         if not arrived:
             return found._replace(
