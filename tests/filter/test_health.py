@@ -131,9 +131,9 @@ def test_the_moments_of_a_large_cloud_are_right(size, dim):
 
     @tf.function(jit_compile=True, autograph=False)
     def moments(x, weights):
-        return summarize(Step(Cloud(x, None, None), weights, None, None, None))
+        return summarize(Step(Cloud(x, None, None), weights, None, None, None, None))
 
-    mean, std, ess = moments(x, tf.fill([size], 1 / size))
+    mean, std, ess = map(moments(x, tf.fill([size], 1 / size)).get, ("mean", "std", "ess"))
     # A tenth of the Monte Carlo error.
     np.testing.assert_allclose(mean, x.mean(axis=0, dtype=float), 0, 0.1 / size**0.5)
     np.testing.assert_allclose(std, x.std(axis=0, dtype=float), 0, 0.1 / size**0.5)

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ovsmc._core import _random
+from ovsmc._core._xla import sorted as _sorted
 from ovsmc._modelling._dynamics import Memory
-from ovsmc.filter import _resampling, _sorted
+from ovsmc.filter import _resampling
 from ovsmc.filter._resampling import effective_share, multinomial, stratified, systematic
 from ovsmc.filter._step import Cloud, descend, normalize
 
