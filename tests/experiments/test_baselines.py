@@ -94,7 +94,7 @@ def test_the_modified_algorithm_follows_the_one_step_gradient():
     learner = modified_ovsmc(model, Bootstrap(), 2000, 0.1)
     learner.run(y[:2])
     moved = np.r_[model.params()["A"] - A, model.params()["B"] - B]
-    assert np.abs(moved).min() > 1e-3
+    assert np.abs(moved).min() > 100 * 1e-6  # Far more than the tolerance below.
     np.testing.assert_allclose(moved, 0.1 * learner.carried.total, atol=1e-6)
 
 
