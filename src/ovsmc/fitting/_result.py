@@ -25,7 +25,7 @@ from ovsmc.fitting._derived import derive
 from ovsmc.fitting._estimate import Estimate
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._profile import profile
-from ovsmc.fitting._verdict import conclusion, data_trouble
+from ovsmc.fitting._verdict import BOUNDARY, are_coarse, conclusion, data_trouble
 from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
@@ -227,7 +227,8 @@ def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, re
     """The result for a model that stands at its estimate."""
     model, records, vector = problem.model, problem.records, ParameterVector(problem.model)
     warn_of_broken_constraints(model)
-    if outcome.states is not None:
+    # A noise at its bound of zero is below any rounding, which is harmless if the data are not.
+    if outcome.states is not None and (BOUNDARY not in outcome.weak or are_coarse(records.values)):
         watch = RoundingWatch(model, shapes)
         for record, part in zip(records.parts, records.split(outcome.states), strict=True):
             watch.see(record, 0, part)

@@ -89,6 +89,12 @@ def data_trouble(values: np.ndarray) -> str | None:
     )
 
 
+def are_coarse(values: np.ndarray) -> bool:
+    """Whether some column is so large beside its steps that float32 keeps few digits of them."""
+    columns = (column[~np.isnan(column)] for column in values.reshape(len(values), -1).T)
+    return any(len(c) > 1 and np.abs(c).max() > 1e4 * np.abs(np.diff(c)).mean() for c in columns)
+
+
 def particle_trouble(here: Evaluation, size: int, describe: Callable[[int], str]) -> str | None:
     """What is wrong with the filter itself."""
     if shortage(here) <= 1:
