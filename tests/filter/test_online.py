@@ -145,7 +145,9 @@ def test_a_model_that_a_copy_would_still_reach_is_refused():
 def test_the_filter_of_a_recurrent_learner_remembers_what_the_learner_does():
     sizes = {"encoder_filters": (4, 4), "decoder_filters": (4,), "window": 3}
     model = VRNN(state_dim=2, hidden_dim=4, seed=0, **sizes)
-    learner = ovsmc.OVSMC(model, ovsmc.proposals.VRNNProposal(), num_particles=4, seed=0)
+    learner = ovsmc.OVSMC(
+        model, ovsmc.proposals.VRNNProposal(), num_particles=4, seed=0, jit_compile=False
+    )
     video = np.random.default_rng(0).random((8, 8, 8)) < 0.3
     learner.run(video[:5])
     running = learner.filter()

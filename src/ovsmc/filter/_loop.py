@@ -140,6 +140,8 @@ class Loop:
         if self._start is None or self.started:
             with self._whole_or_nothing() if self._eager else nullcontext():
                 return self._take(self._call, values, inputs, ends)
+        if self.steps and len(values) == 1:  # One compiled call, which undoes itself.
+            return self._take(self._start, values, inputs)
         with self._whole_or_nothing():
             first = self._take(self._start if self.steps else self._run, values[:1], inputs[:1])
             if len(values) == 1 or not len(first):

@@ -59,10 +59,11 @@ class _Run:
         steps = self._problem.records.steps
         stages = max(int(np.clip(_PASSES * steps, _LEAST, _MOST)) // (self._repeats * steps), 4)
         last = max(stages // 5, 1)
-        for _ in range(_ROUNDS):
+        for remaining in reversed(range(_ROUNDS)):
             scores = [self._stage(rate) for rate in np.geomspace(_RATE, _FALL * _RATE, stages)]
             gain = np.mean(scores[-last:]) - np.mean(scores[-2 * last : -last])
-            if gain < self._tolerance:
+            # After a setback the rate is so low that a long climb can pass for a level one.
+            if gain < self._tolerance and not (remaining and self._setbacks):
                 return self._judged(None)
         return self._judged(
             f"The fit had not settled after {_ROUNDS * stages * self._repeats:,} passes: the "
