@@ -30,15 +30,15 @@ plugins:
             heading_level: 3
 nav:
   - Home: index.md
-  - learners.md
-  - hidden-dynamics.md
-  - online-mle.md
-  - fitting.md
-  - posterior.md
-  - results.md
   - models.md
-  - simulators.md
   - recipes.md
+  - fitting.md
+  - results.md
+  - posterior.md
+  - simulators.md
+  - learners.md
+  - online-mle.md
+  - hidden-dynamics.md
   - streams.md
   - own-learner.md
   - command-line.md
