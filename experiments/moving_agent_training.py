@@ -13,7 +13,7 @@ import pandas as pd
 
 import ovsmc
 
-LEARNING_RATE, FINAL_SHARE = 3e-4, 0.02
+MODEL_RATE, PROPOSAL_RATE, FINAL_SHARE = 1e-3, 4e-4, 0.02
 # The momentum spans a round trip of the agent. With less, the weights themselves chase it.
 MOMENTUM = 0.99
 
@@ -21,8 +21,8 @@ MOMENTUM = 0.99
 def make_learner(frames: int, seed: int, *, jit_compile: bool = True, **sizes: Any) -> ovsmc.OVSMC:
     """N = 20 and L = 5, with rates that fall along half a cosine over `frames` steps."""
 
-    def adam() -> keras.optimizers.Optimizer:
-        schedule = keras.optimizers.schedules.CosineDecay(LEARNING_RATE, frames, FINAL_SHARE)
+    def adam(rate: float) -> keras.optimizers.Optimizer:
+        schedule = keras.optimizers.schedules.CosineDecay(rate, frames, FINAL_SHARE)
         return keras.optimizers.Adam(schedule, beta_1=MOMENTUM)
 
     return ovsmc.OVSMC(
@@ -30,8 +30,8 @@ def make_learner(frames: int, seed: int, *, jit_compile: bool = True, **sizes: A
         ovsmc.proposals.VRNNProposal(),
         num_particles=20,
         num_proposal_particles=5,
-        model_optimizer=adam(),
-        proposal_optimizer=adam(),
+        model_optimizer=adam(MODEL_RATE),
+        proposal_optimizer=adam(PROPOSAL_RATE),
         seed=seed,
         jit_compile=jit_compile,
     )

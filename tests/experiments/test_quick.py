@@ -85,6 +85,14 @@ def test_stochastic_volatility(quick):
         assert numbers["cpu_microseconds_per_step"][method][0] > 0
 
 
+def test_moving_agent_seeds(quick, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["seeds", "--quick", "--out", str(tmp_path)])
+    importlib.import_module("moving_agent_seeds").main()
+    numbers = json.loads((tmp_path / "moving_agent_seeds.json").read_text())
+    # After two frames, it is still near a coin flip for each of the 1024 pixels.
+    assert numbers["model"] == pytest.approx([-1024 * 0.693], rel=0.3)
+
+
 def test_mean_field(quick):
     average = quick("mean_field")["c=0.06"]["average"]
     assert 0 < average[-1] < average[0] / 2

@@ -1,6 +1,7 @@
 """The VRNN, on a small network and 8 × 8 frames. One compiled learner serves most tests."""
 
 from contextlib import contextmanager
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -118,10 +119,10 @@ def test_the_log_likelihood_rises_with_training(compiled):
 @pytest.mark.slow
 def test_a_filter_at_fixed_weights_does_as_well_and_changes_nothing(trained):
     before = values(trained.model)
-    video = sliding_bar(80, start=3)
+    video = sliding_bar(40, start=3)
     history = ovsmc.particle_filter(trained.model, video, trained.proposal, num_particles=9, seed=0)
-    # The gates remember the random first state for up to 30 frames.
-    assert -8 < history.log_predictive[40:].mean() < -5.4
+    # One round of the bar, in which the frames replace the random first state of the GRU.
+    assert -8 < history.log_predictive[8:].mean() < -5.4
     assert same(before, values(trained.model))
 
 
@@ -200,6 +201,20 @@ def test_pixels_beyond_one_are_refused_and_change_nothing(trained):
     with pytest.raises(ovsmc.FilterError, match="range"):
         trained.run(255 * sliding_bar(2))
     assert same(before, values(trained.model))
+
+
+@pytest.mark.slow
+def test_the_mean_frame_is_that_of_the_frames_so_far(trained):
+    np.testing.assert_allclose(trained.model._encoder.mean_frame, sliding_bar(8).mean(0), atol=1e-4)
+
+
+def test_a_checkpoint_without_a_mean_frame_goes_on_as_it_did():
+    model = VRNN(state_dim=2, hidden_dim=3, encoder_filters=(2, 2), decoder_filters=(2,), window=2)
+    learner = ovsmc.OVSMC(model, VRNNProposal(), num_particles=3, jit_compile=False)
+    learner.restore(Path(__file__).parents[1] / "learners/checkpoints/v2-vrnn.ckpt")
+    found = learner.run(sliding_bar(2, start=3)).log_predictive
+    np.testing.assert_allclose(found, [-44.5877, -44.41259], atol=1e-4)  # From version 0.2.0.
+    assert not np.any(model._encoder.mean_frame)
 
 
 def test_a_binary_model_simulates_zeros_and_ones():

@@ -1,7 +1,8 @@
 """Checkpoints of older formats.
 
-Format 2 names no lag and no rule, and its optimizers all saw one vector. Format 1 also numbers the
-optimizers' slots, has other names for some models, and misses some variables.
+Format 2 names no lag and no rule, its optimizers all saw one vector, and its VRNN has no mean
+frame. Format 1 also numbers the optimizers' slots, has other names for some models, and misses some
+variables.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._step import Sampler
 from ovsmc.learners._algorithm import divide_variables
 from ovsmc.learners._ascent import Ascent
+from ovsmc.models import VRNN
 
 _RENAMED = {"_Autoregression": "AR1", "_Volatilities": "StochasticVolatility"}
 
@@ -33,6 +35,13 @@ def migrate_model(header: dict[str, Any], arrays: dict[str, np.ndarray], model: 
         learner["model"] = model
         for name in "AB":
             del arrays[f"model/{name}"], learner["constraints"][name]
+
+
+def add_mean_frame(arrays: dict[str, np.ndarray], model: StateSpaceModel) -> None:
+    """An encoder that learned on frames as they are keeps a mean frame of zero, for good."""
+    if isinstance(model, VRNN):
+        arrays.setdefault("model/_encoder.mean_frame", np.zeros_like(model._encoder.mean_frame))
+        arrays.setdefault("model/_encoder.frames_seen", np.array(np.inf, np.float32))
 
 
 def describe_missed(header: dict[str, Any], model: StateSpaceModel, here: dict[str, Any]) -> None:

@@ -153,6 +153,7 @@ class OnlineLearner(Learner, OnlineFilter):
     def _read(self, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header, arrays = super()._read(path)
         _migration.migrate_model(header, arrays, type(self.model).__name__)
+        _migration.add_mean_frame(arrays, self.model)
         _migration.describe_missed(header, self.model, self._describe())
         return header, arrays
 

@@ -7,6 +7,10 @@ the particles' weights, leak the new frame into the past, and be unlike those me
 A gradient that took the statistics for constants would keep pushing for shifts and scalings that
 they then undo, and the weights would grow without bound. So the backward pass subtracts a moving
 average of those two components, in the manner of online normalization (Chiley et al. 2019).
+
+Adam moves each weight by about its rate, and a steady input makes those moves add up. A layer's
+output would then outrun the moving statistics, which magnify the error from layer to layer. So the
+weights before a normalization start large: that leaves the function as it is, and slows the drift.
 """
 
 from __future__ import annotations
@@ -27,6 +31,10 @@ _SLOPE = 0.2
 _RATE = 0.01  # Of the moving statistics: they span about a hundred frames.
 _EPSILON = 1e-3
 _LEAST_SCALE = 1e-4
+# How many times He's scale the weights before a normalization start at. The decoder's first layer
+# reads the GRU's state, which is the steadiest input, so its factor is by the input.
+_ENLARGED, _ENLARGED_BY_INPUT = 4.0, 10 / 256
+_MOTION = 0.05  # A guess at the variance of a frame about the mean frame, as a share of one.
 
 
 def weights(rng: np.random.Generator, shape: Sequence[int], variance: float) -> tf.Variable:
@@ -83,11 +91,11 @@ class GaussianHead(Component):
 class Normalization(Component):
     """Batch normalization over channels, and the leaky ReLU that follows it."""
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, variance: float = 1.0) -> None:
         self.gain = tf.Variable(tf.ones([channels]))
         self.offset = tf.Variable(tf.zeros([channels]))
         self.mean = tf.Variable(tf.zeros([channels]), trainable=False)
-        self.variance = tf.Variable(tf.ones([channels]), trainable=False)
+        self.variance = tf.Variable(tf.fill([channels], variance), trainable=False)
         # Moving averages of the gradient's pull on the two statistics.
         self.pull = tf.Variable(tf.zeros([2, channels]), trainable=False)
 
@@ -119,15 +127,23 @@ class Normalization(Component):
 
 
 class Encoder(Component):
-    """Convolutions that halve a frame down to 4 × 4, and one that turns that into a code."""
+    """Convolutions that halve a frame down to 4 × 4, and one that turns that into a code.
+
+    They read a frame less the mean frame so far. A still background would swamp what moves.
+    """
 
     def __init__(self, rng: np.random.Generator, filters: Sequence[int]) -> None:
         *halving, code_dim = filters
+        self.mean_frame = tf.Variable(tf.zeros([_KERNEL * 2 ** len(halving)] * 2), trainable=False)
+        self.frames_seen = tf.Variable(0.0, trainable=False)
         self.kernels = [
-            weights(rng, [_KERNEL, _KERNEL, a, b], 2 / (_KERNEL**2 * a))
+            weights(rng, [_KERNEL, _KERNEL, a, b], 2 * _ENLARGED**2 / (_KERNEL**2 * a))
             for a, b in pairwise([1, *halving])
         ]
-        self.norms = [Normalization(channels) for channels in halving]
+        self.norms = [
+            Normalization(channels, _ENLARGED**2 * (1 if i else _MOTION))
+            for i, channels in enumerate(halving)
+        ]
         # A convolution whose kernel covers the whole image is a dense layer. At full pace the
         # codes would grow until they saturate the GRU.
         self.output = Dense(rng, _KERNEL**2 * halving[-1], code_dim, 1.0, pace=0.15)
@@ -136,7 +152,7 @@ class Encoder(Component):
         self, frames: tf.Tensor, *, learning: bool = False, track: Any = None
     ) -> tf.Tensor:
         """Codes of `[count, side, side]`. With `track`, the last frame moves the statistics."""
-        x = frames[..., None]
+        x = (frames - self.mean_frame)[..., None]
         for kernel, norm in zip(self.kernels, self.norms, strict=True):
             raw = tf.nn.conv2d(x, kernel, 2, "SAME")
             x = norm(raw, learning=learning)
@@ -144,17 +160,25 @@ class Encoder(Component):
                 norm.track(raw[-1], track)
         return self.output(tf.reshape(x, [x.shape[0], -1]))
 
+    def see(self, frame: tf.Tensor) -> None:
+        """Count a frame in the mean."""
+        self.mean_frame.assign_add((frame - self.mean_frame) / self.frames_seen.assign_add(1))
+
 
 class Decoder(Component):
     """Transposed convolutions from a vector to 4 × 4, and then doubling up to a frame."""
 
     def __init__(self, rng: np.random.Generator, inputs: int, filters: Sequence[int]) -> None:
+        first, inner = (
+            max(_ENLARGED_BY_INPUT * inputs, 1.0) ** 2,
+            [_ENLARGED**2] * (len(filters) - 1),
+        )
         # From a single pixel, a transposed convolution is a matrix product.
-        self.first = weights(rng, [inputs, _KERNEL**2 * filters[0]], 2 / inputs)
-        self.norms = [Normalization(channels) for channels in filters]
+        self.first = weights(rng, [inputs, _KERNEL**2 * filters[0]], 2 * first / inputs)
+        self.norms = [Normalization(*pair) for pair in zip(filters, [first, *inner], strict=True)]
         self.kernels = [
-            weights(rng, [_KERNEL, _KERNEL, b, a], 1 / (_KERNEL * a))
-            for a, b in pairwise([*filters, 1])
+            weights(rng, [_KERNEL, _KERNEL, b, a], gain / (_KERNEL * a))
+            for (a, b), gain in zip(pairwise([*filters, 1]), [*inner, 1], strict=True)
         ]
         self.bias = tf.Variable(0.0)
 

@@ -123,7 +123,8 @@ class VRNN(StateSpaceModel):
         rng = np.random.default_rng(_random.resolve_seed(seed))
         self._prior_head = GaussianHead(rng, [hidden, hidden], self.state_dim)
         pace = 3 * precedence(self.state_dim)[:, None]
-        self._to_features = Dense(rng, self.state_dim, hidden, 1.0, pace)
+        # Small, so that the state's noise does not part the particles' weights from the start.
+        self._to_features = Dense(rng, self.state_dim, hidden, 0.1, pace)
         self._decoder = Decoder(rng, 2 * hidden, up)
         self._encoder = Encoder(rng, down)
         self._gru = GRU(rng, hidden, self._code_dim, hidden)
@@ -190,6 +191,7 @@ class VRNN(StateSpaceModel):
             hidden = self._gru.step(recalled.hidden, self._features(x), self._encode(y))
             return Memory(past._replace(start=hidden), seen)
         if self._learning == "model":
+            self._encoder.see(y[0])
             grey = tf.cast((y[0] > 0) & (y[0] < 1), tf.float32)
             self._greyness.assign_add(_GREY_RATE * (grey - self._greyness))
         states = tf.concat([past.states[:, 1:], x[:, None]], axis=1)
