@@ -16,7 +16,6 @@ from ovsmc.filter._step import Observation, Sampler
 from ovsmc.fitting._particles.scorer import Scorer
 from ovsmc.fitting._records import Records
 from ovsmc.learners import _scores
-from ovsmc.learners._algorithm import bound_rule
 
 tfd = tfp.distributions
 
@@ -73,8 +72,8 @@ class Bounded(ovsmc.StateSpaceModel):
 def test_all_ways_to_the_one_step_gradient_agree_and_ignore_dead_particles():
     model, key = Bounded(), _random.make_key(0)
     sampler = Sampler(model, ovsmc.proposals.Bootstrap(), probe(model, np.zeros(0)), 50, systematic)
-    variables = list(model._variables().values())
-    rule = bound_rule(_scores.OneStepScore(), sampler, variables)
+    rule = _scores.OneStepScore()
+    rule.sampler, rule.variables = sampler, list(model._variables().values())
     observation = Observation(tf.constant([2.0], tf.float64), tf.constant([True]), None)
     cloud = sampler.step(None, observation, _random.make_key(1)).cloud
     step, summed, *_ = rule.step(cloud, (), observation, key)
@@ -85,7 +84,7 @@ def test_all_ways_to_the_one_step_gradient_agree_and_ignore_dead_particles():
     traced = tf.function(lambda: rule.step(cloud, (), observation, key).gradient)
     np.testing.assert_allclose(np.ravel(traced()), truth)
     each = np.hstack(
-        _scores._each(sampler, variables, step.cloud.particles, [step.parents], observation)
+        _scores._each(sampler, rule.variables, step.cloud.particles, [step.parents], observation)
     )
     np.testing.assert_allclose(weights @ np.nan_to_num(each), truth)
 

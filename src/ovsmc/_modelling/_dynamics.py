@@ -26,6 +26,7 @@ class Dynamics(Component):
     # asks for a plain graph loop around the compiled step.
     _graph_loop = False
 
+    _is_black_box = False  # Its parameters mean nothing alone, and a record may start anywhere.
     _stands_still = False  # Its check has found a scale of zero in the transition.
     _shared_draws: tuple[Any, ...] = None, None  # `Simulated.shared`, of the state's two laws.
 
@@ -62,6 +63,18 @@ class Dynamics(Component):
 
     def _rescale(self, y: tf.Tensor, observed: tf.Tensor, inputs: tf.Tensor | None) -> None:
         """An online learner shows it each row before the step, for running statistics."""
+
+    def _fix_units(self, values: np.ndarray, inputs: np.ndarray) -> None:
+        """`fit` shows it the whole record instead."""
+
+    def _decayed_weights(self) -> list[tf.Variable]:
+        """Those that a lagged fit shrinks towards zero."""
+        return []
+
+    @property
+    def _is_seen_directly(self) -> bool:
+        """Whether its `_direct_view` gives an observation as the first coordinates plus noise."""
+        return False
 
     # The hooks of a recurrent model. They stay private until a second model has tried them.
 

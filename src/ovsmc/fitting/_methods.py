@@ -25,7 +25,6 @@ from ovsmc.fitting._records import Records
 from ovsmc.fitting._result import Fit, make_fit
 from ovsmc.fitting._simulation.search import SimulationSearch
 from ovsmc.learners._scores import MAX_SCORE_VALUES
-from ovsmc.models import NeuralStateSpace
 
 MAX_PARAMETERS = 200
 _SEARCHES = 3  # The most for one fit, each from a better point than the last one's end.
@@ -61,7 +60,7 @@ def plan(model: StateSpaceModel, shapes: Shapes, method: str) -> tuple[str, str]
         return method, ASKED
     if shapes.simulated:
         return "simulation", "the model can only be simulated"
-    if isinstance(model, NeuralStateSpace):
+    if model._is_black_box:
         return "lagged", "the model is a network"
     if (count := ParameterVector(model).size) > MAX_PARAMETERS:
         return "lagged", f"the model has {count:,} parameters, and the others take {MAX_PARAMETERS}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from ovsmc.filter._online import proposal_variables
 from ovsmc.filter._recorder import Recorder
 from ovsmc.filter._resampling import multinomial
 from ovsmc.filter._step import Cloud, Observation, Sampler
-from ovsmc.learners._ascent import Ascent
+from ovsmc.learners._ascent import Ascent, check_optimizer
 from ovsmc.learners._rule import GradientRule, Update, checked
 
 
@@ -121,13 +121,29 @@ class Algorithm:
             model._learning = proposal._learning = None
 
 
-def bound_rule(
-    rule: GradientRule, sampler: Sampler, variables: Sequence[tf.Variable]
-) -> GradientRule:
-    """A copy of the rule for one learner."""
+def assemble(
+    sampler: Sampler,
+    rule: GradientRule,
+    model_ascent: Callable[[dict[str, tf.Variable]], Ascent],
+    proposal_ascent: Callable[[dict[str, tf.Variable]], Ascent] | None = None,
+    num_proposal_particles: int = 5,
+) -> Algorithm:
+    """Put the parts together. Each ascent is made from the variables that it moves, by name.
+
+    By default the proposal learns as in `OVSMC`. The rule is copied, so it can be used again.
+    """
+    theta, lam = divide_variables(sampler)
+    if rule.learns_proposal:
+        theta, lam = theta | lam, {}
     rule = copy.copy(rule)
-    rule.sampler, rule.variables = sampler, list(variables)
-    return rule
+    rule.sampler, rule.variables = sampler, list(theta.values())
+    of_model = model_ascent(theta)
+    if proposal_ascent is None:
+        adam = check_optimizer("", None)
+        of_proposal = Ascent(list(lam.values()), adam, sampler.model.dtype, guard=True)
+    else:
+        of_proposal = proposal_ascent(lam)
+    return Algorithm(sampler, num_proposal_particles, rule, of_proposal, of_model)
 
 
 def divide_variables(sampler: Sampler) -> tuple[dict[str, tf.Variable], dict[str, tf.Variable]]:

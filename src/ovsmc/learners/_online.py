@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ovsmc.filter._particle_filter import ParticleFilter, continued
 from ovsmc.filter._recorder import Recorder
 from ovsmc.filter._setup import check_size, examine
 from ovsmc.learners import _migration
-from ovsmc.learners._algorithm import Algorithm, bound_rule, divide_variables
+from ovsmc.learners._algorithm import assemble, divide_variables
 from ovsmc.learners._ascent import Ascent, check_optimizer
 from ovsmc.learners._base import Learner
 from ovsmc.learners._rule import GradientRule
@@ -104,14 +105,9 @@ class OnlineLearner(Learner, OnlineFilter):
     def _build(self, shapes: Shapes) -> Loop:
         self._rule._check(self.model, self._size)  # Again, now that its layers are built.
         self._attach(sampler := self._new_sampler(shapes), traced=self._jit)
-        theta, lam = divide_variables(sampler)
-        if self._rule.learns_proposal:
-            theta, lam = theta | lam, {}
-        model_ascent = self._model_ascent(theta)
-        proposal_ascent = self._ascent(lam, self._proposal_optimizer)
-        self._ascents = model_ascent, proposal_ascent
-        rule = bound_rule(self._rule, sampler, list(theta.values()))
-        self._algorithm = Algorithm(sampler, self._few, rule, proposal_ascent, model_ascent)
+        ascents = self._model_ascent, partial(self._ascent, optimizer=self._proposal_optimizer)
+        self._algorithm = assemble(sampler, self._rule, *ascents, self._few)
+        self._ascents = self._algorithm.model_ascent, self._algorithm.proposal_ascent
         self._recorder = Recorder(sampler, learning=True)
         self._loop = loop = self._new_loop()
         own = self._algorithm.own_variables().values()

@@ -111,6 +111,8 @@ class NeuralStateSpace(StateSpaceModel):
         noise: The observations' standard deviation given the state, as a share of their spread.
     """
 
+    _is_black_box = True
+
     def __init__(
         self,
         state_dim: int,
@@ -182,6 +184,10 @@ class NeuralStateSpace(StateSpaceModel):
         sizes = f"{self.state_dim}, {self.observation_dim}, input_dim={self.input_dim}"
         return f"{type(self).__name__}({sizes}, hidden={self.hidden})"
 
+    @property
+    def _is_seen_directly(self) -> bool:  # A subclass may have other laws.
+        return type(self) is NeuralStateSpace and self.observation_dim <= self.state_dim
+
     def _direct_view(self, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """An observation as the state's first coordinates plus noise, and that noise's scale."""
         centre, spread = self._units()
@@ -196,6 +202,6 @@ class NeuralStateSpace(StateSpaceModel):
         self._units.fix(values)
         self._input_units.fix(inputs)
 
-    def _weights(self) -> list[tf.Variable]:
+    def _decayed_weights(self) -> list[tf.Variable]:
         """Those that make it nonlinear."""
         return [layer.kernel for layer in (*self._layers, self._mean, self._scale)]

@@ -6,7 +6,6 @@ import tensorflow as tf
 
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._laws import Law, tfd
-from ovsmc.models import NeuralStateSpace
 from ovsmc.proposals._base import Proposal
 
 
@@ -32,5 +31,4 @@ class SeenDirectly(Proposal):
 
 def default_proposal(model: StateSpaceModel, otherwise: Proposal) -> Proposal:
     """A learned emission can be so narrow that only the exact proposal finds the observations."""
-    exact = type(model) is NeuralStateSpace and model.observation_dim <= model.state_dim
-    return SeenDirectly() if exact else otherwise
+    return SeenDirectly() if model._is_seen_directly else otherwise

@@ -163,6 +163,13 @@ class ResidualMLP(_LearnedStart):
         self._stretch.randomize(rng, output=False)
 
 
+def quiet_residual() -> ResidualMLP:
+    """For a method that chooses its own proposal, where the user could not act on the warning."""
+    proposal = ResidualMLP()
+    proposal._warns = False
+    return proposal
+
+
 def _adjusted(prior: Law, shift: tf.Tensor, log_stretch: tf.Tensor) -> Law:
     bounded = tf.maximum(tf.minimum(log_stretch, _MAX_LOG_STRETCH), -_MAX_LOG_STRETCH)
     return _laws.adjust(prior, shift, bounded)

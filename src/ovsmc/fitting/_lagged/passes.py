@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from ovsmc._core._keras import check_backend
 from ovsmc._modelling._base import StateSpaceModel
@@ -15,12 +16,11 @@ from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach
 from ovsmc.filter._step import Sampler
 from ovsmc.fitting._records import Records
-from ovsmc.learners._algorithm import Algorithm, bound_rule, divide_variables
+from ovsmc.learners._algorithm import assemble
 from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._lagged import MOMENTUM, LaggedScore, finisher
-from ovsmc.models import NeuralStateSpace
-from ovsmc.proposals import ResidualMLP
 from ovsmc.proposals._direct import default_proposal
+from ovsmc.proposals._mlp import quiet_residual
 
 # Divided by the number of rows, as a normal prior on the weights would be.
 _DECAY = 30.0
@@ -41,20 +41,11 @@ class Passes:
     ) -> None:
         check_backend()
         self._records, self.failure = records, 0
-        learned = ResidualMLP()
-        learned._warns = False  # The user chose no proposal, and cannot act on the warning.
-        self.sampler = Sampler(model, default_proposal(model, learned), shapes, size, systematic)
+        proposal = default_proposal(model, quiet_residual())
+        self.sampler = Sampler(model, proposal, shapes, size, systematic)
         attach(self.sampler, seed)
-        theta, lam = (list(part.values()) for part in divide_variables(self.sampler))
-        optimizer = keras.optimizers.Adam(beta_1=MOMENTUM)
-        if isinstance(model, NeuralStateSpace):
-            decay, decayed = _DECAY / records.present.sum(), set(map(id, model._weights()))
-            optimizer = keras.optimizers.AdamW(weight_decay=float(decay), beta_1=MOMENTUM)
-            optimizer.exclude_from_weight_decay([v for v in theta if id(v) not in decayed])
-        self._ascent = Ascent(theta, optimizer, model.dtype, guard=True)
-        rule = bound_rule(LaggedScore(lag), self.sampler, theta)
-        proposal_ascent = Ascent(lam, keras.optimizers.Adam(1e-3), model.dtype, guard=True)
-        algorithm = Algorithm(self.sampler, 5, rule, proposal_ascent, self._ascent)
+        algorithm = assemble(self.sampler, LaggedScore(lag), self._model_ascent)
+        self._ascent = algorithm.model_ascent
         self.loop = algorithm.loop(Recorder(self.sampler, learning=True), seed)
         self._finish, self._rng = finisher(algorithm, self.loop), np.random.default_rng(seed)
 
@@ -72,6 +63,15 @@ class Passes:
             total += rows["log_predictive"].sum()
         return total
 
+    def _model_ascent(self, named: dict[str, tf.Variable]) -> Ascent:
+        model, theta = self.sampler.model, list(named.values())
+        optimizer = keras.optimizers.Adam(beta_1=MOMENTUM)
+        if decayed := set(map(id, model._decayed_weights())):
+            decay = float(_DECAY / self._records.present.sum())
+            optimizer = keras.optimizers.AdamW(weight_decay=decay, beta_1=MOMENTUM)
+            optimizer.exclude_from_weight_decay([v for v in theta if id(v) not in decayed])
+        return Ascent(theta, optimizer, model.dtype, guard=True)
+
     def _stretches(self) -> list[tuple[int, int]]:
         """The records, cut at random if the model may start anywhere.
 
@@ -79,7 +79,7 @@ class Passes:
         shuffled pieces they cannot, and the model must learn to find its state from any start.
         """
         ends = self._records.ends.copy()
-        if isinstance(self.sampler.model, NeuralStateSpace):
+        if self.sampler.model._is_black_box:
             for start, stop in pairwise([0, *np.flatnonzero(ends) + 1]):
                 if stop - start > _PIECE:
                     ends[start + self._rng.integers(_PIECE) : stop : _PIECE] = True

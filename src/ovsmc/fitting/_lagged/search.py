@@ -18,7 +18,6 @@ from ovsmc.filter._particle_filter import filter_loop
 from ovsmc.fitting._lagged.passes import Passes
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.learners._reachable import refuse_noise_free_movers
-from ovsmc.models import NeuralStateSpace
 
 _PARTICLES, _LAG = 256, 16
 _RATE, _FALL = 2e-3, 0.02  # The first rate, and the last as a share of it.
@@ -37,8 +36,7 @@ class LaggedSearch:
         model, records = self._model, problem.records
         refuse_noise_free_movers(model, self._shapes, records.inputs)
         with ParameterVector(model, fixed=True).borrowed(keep=True):
-            if isinstance(model, NeuralStateSpace):
-                model._fix_units(records.values, records.inputs)
+            model._fix_units(records.values, records.inputs)
             passes = Passes(model, self._shapes, records, self._size, _LAG, problem.seed)
             return _Run(problem, passes).run()
 

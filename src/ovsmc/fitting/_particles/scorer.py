@@ -14,10 +14,10 @@ from ovsmc.filter._setup import attach
 from ovsmc.filter._step import Sampler
 from ovsmc.fitting._evaluation import Evaluation
 from ovsmc.fitting._records import Records
-from ovsmc.learners._algorithm import Algorithm, bound_rule, divide_variables
-from ovsmc.learners._ascent import Ascent, check_optimizer
+from ovsmc.learners._algorithm import assemble
+from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._scores import SmoothedScore
-from ovsmc.proposals import ResidualMLP
+from ovsmc.proposals._mlp import quiet_residual
 
 
 class Scorer:
@@ -28,15 +28,11 @@ class Scorer:
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int) -> None:
         # Resampling only below half the ESS about halves the variance of the log-likelihood.
-        self.sampler = sampler = Sampler(model, _QuietResidualMLP(), shapes, size, systematic, 0.5)
+        self.sampler = sampler = Sampler(model, quiet_residual(), shapes, size, systematic, 0.5)
         attach(sampler, 0)
-        theta, lam = (list(part.values()) for part in divide_variables(sampler))
-        self._ascent = Ascent(lam, check_optimizer("", None), model.dtype, guard=True)
-        rule = bound_rule(SmoothedScore(), sampler, theta)
-        rule._check(model, size)
-        still = Ascent([], None, model.dtype, guard=False)
-        algorithm = Algorithm(sampler, 5, rule, self._ascent, still)
-        self.space = ParameterVector(model)
+        (rule := SmoothedScore())._check(model, size)
+        algorithm = assemble(sampler, rule, lambda _: Ascent([], None, model.dtype, guard=False))
+        self._ascent, self.space = algorithm.proposal_ascent, ParameterVector(model)
         self.loop = algorithm.loop(Recorder(sampler, learning=True), 0, replayed=True)
         variables = [*proposal_variables(sampler).values(), *self._ascent.state.values()]
         self._origin = [(variable, variable.numpy()) for variable in variables]
@@ -66,7 +62,3 @@ class Scorer:
         rows = rows.reshape(passes, records.steps)
         self.states = rows["mean"][-1]
         return Evaluation(theta, rows["log_predictive"], rows["gradient"])
-
-
-class _QuietResidualMLP(ResidualMLP):
-    _warns = False  # The user chose no proposal, and cannot act on the warning.
