@@ -38,27 +38,35 @@ class Simulator:
     """Draws `size` paths at once. It compiles once, for any number of steps."""
 
     def __init__(self, model: Dynamics, shapes: Shapes, size: int) -> None:
-        self._model, self._shapes, self._size = model, shapes, size
+        self._model, self.shapes, self._size = model, shapes, size
         width = size * (shapes.state_dim + math.prod(shapes.observation))
         self._chunk = int(np.clip(2**16 // width, 1, 4096))
         self._begin, self._continue = Compiled(self._first), Compiled(self._stretch)
 
     def __call__(
-        self, start: tuple[tf.Tensor, Memory] | None, inputs: np.ndarray, key: tf.Tensor
+        self,
+        start: tuple[tf.Tensor, Memory] | None,
+        inputs: np.ndarray,
+        key: tf.Tensor,
+        most: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """States and observations, `[size, steps, ...]`, after `start` or from the initial law."""
-        pieces, done = [], 0
+        """States and observations, `[size, steps, ...]`, after `start` or from the initial law.
+
+        Only the first `most` paths are kept.
+        """
+        pieces: list[Any] = []
+        done = 0
         if start is None:
             start, y = self._begin(inputs[0], _random.split(key, 0))
-            pieces.append((start[0].numpy()[None], y.numpy()[None]))
+            pieces.append((start[0].numpy()[None, :most], y.numpy()[None, :most]))
             done = 1
         for offset in range(done, len(inputs), self._chunk):
             rows = inputs[offset : offset + self._chunk]
             padded = np.pad(rows, [(0, self._chunk - len(rows)), (0, 0)])
             start, xs, ys = self._continue(start, padded, len(rows), np.int64(offset), key)
-            pieces.append((xs.numpy()[: len(rows)], ys.numpy()[: len(rows)]))
+            pieces.append(tuple(np.asarray(v)[: len(rows), :most].copy() for v in (xs, ys)))
         states, observations = (np.concatenate(p).swapaxes(0, 1) for p in zip(*pieces, strict=True))
-        warn_of_large_counts(self._model, self._shapes, states)
+        warn_of_large_counts(self._model, self.shapes, states)
         return states, observations
 
     def _first(self, inputs: tf.Tensor, key: tf.Tensor) -> Any:
@@ -66,8 +74,8 @@ class Simulator:
         return self._step(None, memory, inputs, key)
 
     def _step(self, x: tf.Tensor | None, memory: Memory, inputs: tf.Tensor, key: tf.Tensor) -> Any:
-        row = inputs if self._shapes.input_dim else None
-        x, memory, _, y = simulate_step(self._model, self._shapes, self._size, x, memory, row, key)
+        row = inputs if self.shapes.input_dim else None
+        x, memory, _, y = simulate_step(self._model, self.shapes, self._size, x, memory, row, key)
         return (x, memory), y
 
     def _stretch(
@@ -80,6 +88,6 @@ class Simulator:
 
         xs, ys = (
             tf.zeros([self._chunk, self._size, *shape], self._model.dtype)
-            for shape in ([self._shapes.state_dim], self._shapes.observation)
+            for shape in ([self.shapes.state_dim], self.shapes.observation)
         )
         return tf.while_loop(lambda i, *_: i < count, body, (0, state, xs, ys))[1:]

@@ -24,9 +24,11 @@ from ovsmc.filter._step import Cloud, descend
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._recent import Recent
 
+_BATCH, _BATCH_VALUES = 1000, 2**15  # The most futures in a batch, and values in one of its steps.
+
 
 class Forecaster:
-    """Keeps its last simulator, so that a forecast after every observation compiles once.
+    """Draws futures in batches of one size, so that it compiles once for all forecasts.
 
     Attributes:
         recent: Whoever filters adds the observations to it.
@@ -34,7 +36,7 @@ class Forecaster:
 
     def __init__(self, model: StateSpaceModel) -> None:
         self._model, self.recent = model, Recent()
-        self._last: tuple[Any, Simulator] | None = None
+        self._simulator: Simulator | None = None
 
     def __call__(
         self,
@@ -81,19 +83,24 @@ class Forecaster:
         self, shapes: Shapes, cloud: Any, size: int, rows: np.ndarray, key: tf.Tensor
     ) -> tuple[np.ndarray, np.ndarray]:
         """States and observations, `[size, horizon, ...]`, for these future inputs."""
-        model = self._model
-        if self._last is None or self._last[0] != (shapes, size):
-            self._last = (shapes, size), Simulator(model, shapes, size)
-
-        start = None
+        model, width = self._model, shapes.state_dim + math.prod(shapes.observation)
+        batch = int(np.clip(_BATCH_VALUES // width, 1, _BATCH))
+        if self._simulator is None or self._simulator.shapes != shapes:
+            self._simulator = Simulator(model, shapes, batch)
         if cloud is not None:
             last = tf.nest.map_structure(
                 tf.convert_to_tensor, cloud() if callable(cloud) else cloud
             )
             chosen = multinomial(tf.exp(last.log_weights), size, _random.split(key, 0))
-            x, memory = descend(last, chosen)
-            start = x, model._unshare(memory, size)
-        return self._last[1](start, rows, _random.split(key, 1))
+            chosen = np.resize(chosen.numpy(), size + batch)
+        pieces, start = [], None
+        for number, first in enumerate(range(0, size, batch), 1):
+            if cloud is not None:
+                x, memory = descend(last, chosen[first : first + batch])
+                start = x, model._unshare(memory, batch)
+            pieces.append(self._simulator(start, rows, _random.split(key, number), size - first))
+        states, observations = map(np.concatenate, zip(*pieces, strict=True))
+        return states, observations
 
 
 def _as_index(labels: Any, horizon: int) -> pd.Index:

@@ -216,10 +216,10 @@ class OnlineFilter(Stateful):
         else:
             loop = self._build(self._examine(series))
         if horizon:
-            if not (self._means and self._means.horizon == horizon):
+            if not (self._means and self._means.room >= horizon):
                 cloud = self._cloud(started=False)
                 self._means = PredictiveMeans(self._sampler, loop, cloud, horizon)
-            options["means"] = self._means
+            self._means.horizon, options["means"] = horizon, self._means
         self._labels = series.labels.undated()  # An error may stop it at any date.
         if not (first := loop.steps):
             self._forecaster.recent.clear()

@@ -21,14 +21,20 @@ from ovsmc.filter._loop import Loop
 from ovsmc.filter._step import Cloud, Sampler, weighted_mean
 
 _FAR = -(2**62)  # Its keys count up from here, so none is one of the stream's.
+_ROOM = 1024  # Values in a table of means that costs next to nothing.
 
 
 class PredictiveMeans:
-    """Reads the variables of a loop, and of the `cloud` in its state, at each call."""
+    """Reads the variables of a loop, and of the `cloud` in its state, at each call.
+
+    Attributes:
+        horizon: It may be changed, up to `room`, without compiling again.
+    """
 
     def __init__(self, sampler: Sampler, loop: Loop, cloud: Cloud, horizon: int) -> None:
         self._sampler, self._clock, self._cloud = sampler, loop.clock, cloud
         self.horizon, self._compiled = horizon, Compiled(self._means)
+        self.room = max(2 * horizon, _ROOM // math.prod(sampler.shapes.observation))
 
     def table(self, rows: int) -> np.ndarray:
         """Room for the forecasts of so many rows."""
@@ -40,14 +46,14 @@ class PredictiveMeans:
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """`[horizon, ...]`, given the rows of inputs that follow. It is NaN where they run out."""
         known = inputs[: self.horizon]
-        padded = np.zeros((self.horizon, inputs.shape[1]), inputs.dtype)
+        padded = np.zeros((self.room, inputs.shape[1]), inputs.dtype)
         padded[: len(known)] = known
-        means = self._compiled(tf.constant(padded)).numpy()
+        means = self._compiled(padded, np.int32(self.horizon)).numpy()[: self.horizon]
         if inputs.shape[1]:
             means[len(known) :] = np.nan
         return means
 
-    def _means(self, inputs: tf.Tensor) -> tf.Tensor:
+    def _means(self, inputs: tf.Tensor, horizon: tf.Tensor) -> tf.Tensor:
         sampler, shapes = self._sampler, self._sampler.shapes
         cloud = tf.nest.map_structure(tf.convert_to_tensor, self._cloud)
         cloud = cloud._replace(memory=sampler.model._unshare(cloud.memory, sampler.size))
@@ -62,9 +68,9 @@ class PredictiveMeans:
             mean = weighted_mean(weights, tf.reshape(each, [sampler.size, -1]))
             return k + 1, cloud, put_row(means, k, mean)
 
-        means = tf.zeros([self.horizon, math.prod(shapes.observation)], weights.dtype)
-        means = tf.while_loop(lambda k, *_: k < self.horizon, body, (0, cloud, means))[2]
-        return tf.reshape(tf.cast(means, tf.float64), [self.horizon, *shapes.observation])
+        means = tf.zeros([self.room, math.prod(shapes.observation)], weights.dtype)
+        means = tf.while_loop(lambda k, *_: k < horizon, body, (0, cloud, means))[2]
+        return tf.reshape(tf.cast(means, tf.float64), [self.room, *shapes.observation])
 
 
 def _mean_or_draw(law: Law, shape: list[int], dtype: tf.DType, key: tf.Tensor) -> tf.Tensor:
