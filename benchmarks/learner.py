@@ -9,6 +9,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import ovsmc
+from ovsmc._core._xla.compile import Compiled
 from ovsmc.models import LinearGaussian, NeuralStateSpace, StochasticVolatility
 from ovsmc.proposals import Bootstrap, ResidualMLP
 
@@ -41,6 +42,13 @@ def running(model, y, proposal=None, **options):
 def updating():
     learner = ovsmc.OVSMC(StochasticVolatility(), seed=0)
     return lambda: [learner.update(value) for value in Y[:500]], 500
+
+
+def empty_calls(count=26):
+    """What TensorFlow charges for a compiled call that assigns as many variables as `update`."""
+    variables = [tf.Variable(0.0) for _ in range(count)]
+    call, one = Compiled(lambda x: tf.add_n([v.assign_add(x) for v in variables])), tf.constant(1.0)
+    return lambda: [call(one) for _ in range(500)], 500
 
 
 def lag_cases(units, layers, steps):
@@ -86,6 +94,8 @@ def main():
             "bootstrap": running(StochasticVolatility(), Y, Bootstrap()),
             "own": running(OwnVolatility(), Y),
             "update": updating(),
+            "call": empty_calls(),
+            "bare": empty_calls(1),
             "1e4": running(StochasticVolatility(), Y[:1000], num_particles=10**4, **systematic),
             "1e5": running(StochasticVolatility(), Y[:100], num_particles=10**5, **systematic),
             "wide": running(
@@ -102,6 +112,8 @@ def main():
         ("`Bootstrap`, N = 1000", "bootstrap", t["default"], "the default proposal"),
         ("The same model written by a user", "own", t["default"], "the built-in one"),
         ("`update`, N = 1000", "update", t["default"], "a step of `run`"),
+        ("An empty compiled call with its 26 variables", "call", t["default"], "a step of `run`"),
+        ("The same with one variable", "bare", t["default"], "a step of `run`"),
         ("N = 100 000, systematic", "1e5", 10 * t["1e4"], "ten steps at N = 10 000"),
         ("`lag=64`", "lag", t["default"], "`lag=0`"),
         ("`lag=16`, a network of 100 parameters", (13, 16), t[13, 0], "`lag=0`"),

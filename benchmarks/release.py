@@ -10,11 +10,12 @@ from statistics import median
 from compare import ask, start
 
 CASES = [
-    ("OVSMC multinomial", 100),
-    ("OVSMC multinomial", 1000),
-    ("OVSMC multinomial", 10_000),
-    ("OVSMC systematic", 10_000),
-    ("RML multinomial", 1000),
+    ("`OVSMC`", "with_ovsmc.py OVSMC multinomial", 1000),
+    ("`OVSMC`", "with_ovsmc.py OVSMC multinomial", 10_000),
+    ("`RML`", "with_ovsmc.py RML multinomial", 1000),
+    ("A network of Keras layers", "neural_ovsmc.py keras", 256),
+    ("Ten dimensions, `GaussianMLP(64, 64)`", "neural_ovsmc.py linear", 1000),
+    ("Ten dimensions, `GaussianMLP(64, 64)`", "neural_ovsmc.py linear", 10_000),
 ]
 FIRST = """
 import time, ovsmc
@@ -33,7 +34,7 @@ def first_result(settings):
 
 def report(label, rounds):
     before, now = map(median, zip(*rounds, strict=True))
-    print(f"| {label} | {before:.3g} | {now:.3g} | {before / now:.2f} |", flush=True)
+    print(f"| {label} | {before:.1f} | {now:.1f} | {before / now:.2f} |", flush=True)
 
 
 def main():
@@ -45,14 +46,14 @@ def main():
     sides = [{"PYTHONPATH": str(root.resolve() / "src"), "OVSMC_CACHE": "0"} for root in roots]
 
     print("| | The other | This | Times as fast |\n|---|---|---|---|")
-    for case, size in CASES:
-        steps = min(4 * 10**6 // size, 10_000)
-        pair = [start(sys.executable, f"with_ovsmc.py {case}", size, steps, s) for s in sides]
-        rounds = [[ask(process)[0] / steps * 1e6 for process in pair] for _ in range(15)]
+    for label, command, size in CASES:
+        steps = min(2 * 10**6 // size, 4000)
+        pair = [start(sys.executable, command, size, steps, s) for s in sides]
+        rounds = [[ask(process) / steps * 1e6 for process in pair] for _ in range(11)]
         for process in pair:
             process.communicate()
-        report(f"{case}, N = {size:,}, µs a step", rounds)
-    report("The first result, seconds", [list(map(first_result, sides)) for _ in range(3)])
+        report(f"{label}, N = {size:,}, µs a step", rounds)
+    report("The first result, seconds", [list(map(first_result, sides)) for _ in range(2)])
 
 
 if __name__ == "__main__":

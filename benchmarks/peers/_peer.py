@@ -1,6 +1,6 @@
 """The protocol of a timed process: for each line on standard input, run once and print seconds.
 
-Every peer filters the same returns under stochastic volatility.
+Every peer filters the same returns, which are simulated from stochastic volatility.
 """
 
 import sys
@@ -10,6 +10,7 @@ import numpy as np
 
 ALPHA, SIGMA, BETA = 0.975, 0.165, 0.641
 HIDDEN, FEW = 4, 5
+STATE, UNITS, LAG = 4, 32, 16  # Of the neural case.
 
 
 def returns(steps):
@@ -30,9 +31,8 @@ def serve(prepare):
     """`prepare(particles, y)` returns a function that runs once and gives the log-likelihood."""
     particles, steps = map(int, sys.argv[1:3])
     run = prepare(particles, returns(steps))
-    run()  # Compiling is not timed.
-    print("ready", flush=True)
+    print("ready", float(run()), flush=True)  # Compiling is not timed.
     for _ in sys.stdin:
         began = time.perf_counter()
-        log_likelihood = float(run())
-        print(time.perf_counter() - began, log_likelihood, flush=True)
+        float(run())
+        print(time.perf_counter() - began, flush=True)

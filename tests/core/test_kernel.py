@@ -34,7 +34,7 @@ def test_what_needs_a_library_is_left_to_xla(operation):
 
 
 def test_a_kernel_that_xla_refuses_is_compiled_in_the_usual_way(monkeypatch):
-    monkeypatch.setattr(_kernel, "_is_plain", lambda op: True)
+    monkeypatch.setattr(_kernel, "is_plain", lambda op: True)
     summed = Compiled(lambda x: _kernel.as_one_kernel(lambda: tf.reduce_sum(x)))
     assert float(summed(VALUES)) == pytest.approx(VALUES.sum(dtype=float), abs=1e-3)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -99,16 +100,19 @@ def with_noise(law: Law, steady: bool = False) -> tuple[Law, tf.Tensor | None]:
     return law.copy(**{name: tf.where(scale == 0, tf.ones([], law.dtype), scale)}), scale == 0
 
 
-def draw(law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor) -> tf.Tensor:
+def draw(
+    law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor, normal: Any = None
+) -> tf.Tensor:
     """Draw `shape = [particles, ...]` values, differentiably where the law allows it.
 
     TFP's `sample` costs twice a whole step under XLA, so common families use our own noise.
+    Draws with one key can share their `normal` noise, a function of its dtype.
     """
     law, gaussian = _unwrap(law), as_gaussian(law)
     if isinstance(law, Program):
         value = law.run(shape, dtype, key)
     elif gaussian is not None:
-        value = gaussian.colour(_random.normal(key, shape, law.dtype))
+        value = gaussian.colour((normal or partial(_random.normal, key, shape))(law.dtype))
     elif type(law) in _BY_QUANTILE:
         value = law.quantile(_random.uniform(key, shape, law.dtype))
     elif type(law) is tfd.StudentT:
@@ -132,7 +136,12 @@ def trial_draw(law: Law, shape: Sequence[int], dtype: tf.DType, seed: int) -> tf
 
 
 def draw_with_density(
-    law: Law, shape: Sequence[int], dtype: tf.DType, key: tf.Tensor, counted: Any = None
+    law: Law,
+    shape: Sequence[int],
+    dtype: tf.DType,
+    key: tf.Tensor,
+    counted: Any = None,
+    normal: Any = None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The same draw as `draw`, and the log-density of its `counted` coordinates, or of all."""
     gaussian = as_gaussian(law)
@@ -142,7 +151,7 @@ def draw_with_density(
             terms = _unwrap(law).log_prob(tf.identity(tf.cast(value, law.dtype)))
             return value, tf.cast(_sum_coordinates(terms), dtype)
         return value, log_density(law, value, counted)
-    noise = _random.normal(key, shape, law.dtype)
+    noise = (normal or partial(_random.normal, key, shape))(law.dtype)
     value = gaussian.colour(noise)
     if not gaussian.correlated:
         # The density of the rounded value, so that rounding cancels in a ratio of densities.

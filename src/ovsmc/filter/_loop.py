@@ -19,6 +19,7 @@ import tensorflow as tf
 from ovsmc._core import _random
 from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._core._xla.kernel import as_one_kernel
+from ovsmc._core._xla.layout import particles_last
 from ovsmc.filter._step import Observation, Sampler
 
 # (state, observation, key) -> (state, outputs). A step whose `log_predictive` is not finite fails.
@@ -204,7 +205,8 @@ class Loop:
             return tf.gather(chunk, i), key
 
         def step(c: _Carry, previous: Any) -> tuple[_Carry]:
-            state, named = self._transition(previous, self._observation(c.row), c.key)
+            observation = self._observation(c.row)
+            state, named = particles_last(lambda: self._transition(previous, observation, c.key))
             outputs = put_row(c.outputs, c.i, tf.concat(list(_columns(named, self.outputs)), 0))
             age = (c.age + 1) * tf.cast(c.row[0] != _ENDS_RECORD, tf.int64)
             fine = tf.math.is_finite(named["log_predictive"])

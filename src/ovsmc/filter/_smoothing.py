@@ -58,8 +58,7 @@ def smooth(
     """The law of the states given all the data: `mean`, `std`, `quantiles(q)` and `paths`.
 
     Args:
-        model: A state-space model whose transition has a density, but for coordinates that move
-            without noise.
+        model: A state-space model without a recurrent memory. It may be simulated.
         y: Observations, `[steps]` or `[steps, observation_dim]`. NaN is missing.
         proposal: How particles move in the forward pass. Giving one means `method="particles"`.
         num_particles: The number of particles, and the least number of paths drawn backward.

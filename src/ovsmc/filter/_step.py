@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -203,7 +203,8 @@ class Sampler:
         shape, dtype = [self.size, self.shapes.state_dim], self.model.dtype
         noisy, still = _laws.with_noise(law, _laws.is_steady(law))
         proposed = propose(noisy)
-        unguided = _laws.draw(law, shape, dtype, key)
+        normal = cache(partial(_random.normal, key, shape))
+        unguided = _laws.draw(law, shape, dtype, key, normal)
         if proposed is noisy:
             return unguided, _laws.log_finite(unguided)
         if is_singular(law) and not is_singular(proposed):
@@ -213,7 +214,7 @@ class Sampler:
                 "proposals.Bootstrap()."
             )
         moving = None if still is None else tf.broadcast_to(~still, shape)
-        x, log_proposal = _laws.draw_with_density(proposed, shape, dtype, key, moving)
+        x, log_proposal = _laws.draw_with_density(proposed, shape, dtype, key, moving, normal)
         x = tf.where(present if moving is None else present & moving, x, unguided)
         log_model = _laws.log_density(noisy, x, moving)
         if moving is not None or _laws.as_gaussian(law) is None:  # They pass over a NaN state.
@@ -279,11 +280,7 @@ def weighted_mean(weights: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
     if weights.shape[0] > _VERY_LONG_SUM and values.dtype == tf.float32:
         wide = (tf.cast(part, tf.float64) for part in (weights, values))
         return tf.cast(weighted_mean(*wide), values.dtype)
-    # Narrow rows leave vector registers half empty, so several are laid side by side.
-    terms = tf.where(weights[:, None] > 0, weights[:, None] * values, 0)
-    wide = tf.reshape(terms, [-1, math.gcd(weights.shape[0], 8) * values.shape[1]])
-    sums = tf.ones([1, wide.shape[0]], wide.dtype) @ wide
-    return tf.reduce_sum(tf.reshape(sums, [-1, values.shape[1]]), axis=0)
+    return (weights[None] @ tf.where(weights[:, None] > 0, values, 0))[0]
 
 
 def summarize(step: Step) -> dict[str, tf.Tensor]:

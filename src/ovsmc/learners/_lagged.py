@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import tensorflow as tf
@@ -24,6 +25,7 @@ from ovsmc._core._gradients import gradients, pack, watching
 from ovsmc._core._memory import check_memory
 from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._core._xla.kernel import as_one_kernel
+from ovsmc._core._xla.layout import particles_last
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._resampling import systematic
@@ -138,7 +140,8 @@ class LaggedScore(GradientRule):
 
         # With no observation since, the term is noise of mean zero.
         due = (then >= 0) & (seen >= then)
-        return tf.cond(then > 0, lambda: gradient(parents), lambda: gradient(None)), due
+        later, first = (partial(particles_last, partial(gradient, p)) for p in (parents, None))
+        return tf.cond(then > 0, later, first), due
 
     def _row(self, step: tf.Tensor) -> tf.Tensor:
         return tf.cast(step % (self.lag + 2), tf.int32)

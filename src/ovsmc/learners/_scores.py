@@ -27,8 +27,7 @@ from ovsmc.learners._rule import GradientRule, Update
 
 MAX_SCORE_VALUES = 10**7  # Particles × parameters; a step then takes about a tenth of a second.
 
-# Up to here, a gradient for each particle is faster than the sums of an ordinary backward pass.
-_FEW_PARAMETERS = 32
+_FEW_PARAMETERS = 32  # Up to here, an eager Jacobian is quicker than tracing one.
 
 
 class OneStepScore(GradientRule):
@@ -46,11 +45,7 @@ class OneStepScore(GradientRule):
 
         # The proposal is constant in θ, which leaves the weighted mean of ∇ log(m·g).
         step = sampler.step(cloud, observation, key)
-        x, parents = step.cloud.particles, step.parents
-        if _are_few(variables) and not tf.executing_eagerly():
-            each = _each(sampler, variables, x, [parents], observation)
-            return Update(step, [weighted_mean(step.weights, scores) for scores in each])
-        x, parents = _living(step.weights, [x, parents])
+        x, parents = _living(step.weights, [step.cloud.particles, step.parents])
         with watching(variables) as tape:
             target = tf.reduce_sum(step.weights * sampler.log_joint(parents, x, observation))
         return Update(step, gradients(tape, target, variables))
@@ -122,7 +117,7 @@ def _each(
     model = sampler.model
     if not variables:
         return []
-    if tf.executing_eagerly() and (eager or _are_few(variables)):  # Quicker than tracing.
+    if tf.executing_eagerly() and (eager or _are_few(variables)):
         return _eager_jacobian(lambda: log_joint(model, parents, x, observation), variables)
 
     def one(rows: list[tf.Tensor]) -> list[tf.Tensor]:

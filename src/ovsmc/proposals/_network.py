@@ -1,4 +1,4 @@
-"""A small ReLU network, arranged for speed inside the particle loop."""
+"""A small ReLU network, whose inputs the particles may share."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from itertools import groupby
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._xla.kernel import stored
 from ovsmc._modelling._component import Component
 
 
@@ -35,24 +34,10 @@ class Network(Component):
     def __call__(self, blocks: list[tf.Tensor]) -> tf.Tensor:
         """Apply it to the columns of `blocks`, each of which is `[particles or 1, width]`."""
         hidden, output = tf.convert_to_tensor(self.hidden), tf.convert_to_tensor(self.output)
-        rows = max(block.shape[0] or 1 for block in blocks)
-        if rows > 32 and hidden.shape.num_elements() + output.shape.num_elements() <= 64:
-            return stored(self._unrolled(blocks, hidden, output))
         runs = groupby(blocks, key=lambda block: block.shape[0])
         blocks = [tf.concat(list(run), axis=1) for _, run in runs]
         units = tf.nn.relu(affine(blocks, hidden))
         return affine([units, *blocks] if self._linear else [units], output)
-
-    def _unrolled(self, blocks: list[tf.Tensor], hidden: tf.Tensor, output: tf.Tensor) -> tf.Tensor:
-        """Scalar arithmetic, which XLA fuses into one pass over the particles."""
-
-        def layer(columns: list[tf.Tensor], matrix: tf.Tensor) -> list[tf.Tensor]:
-            units = [tf.unstack(unit) for unit in tf.unstack(matrix, axis=1)]
-            return [sum((c * w for c, w in zip(columns, u, strict=False)), u[-1]) for u in units]
-
-        columns = [column for block in blocks for column in tf.unstack(block, axis=1)]
-        units = [tf.nn.relu(unit) for unit in layer(columns, hidden)]
-        return tf.stack(layer(units + columns if self._linear else units, output), axis=1)
 
 
 def affine(blocks: list[tf.Tensor], matrix: tf.Tensor) -> tf.Tensor:

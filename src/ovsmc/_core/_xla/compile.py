@@ -99,6 +99,7 @@ class Compiled:
     ) -> Any:
         """XLA remembers a failure under the function's name, so each further try has another."""
         definitions = canonical(self._concrete, "again" * (not cached) + "unmarked" * (not marked))
+        self._captured = self._concrete.captured_inputs
         has_marks = is_marked(definitions)
         if not marked:
             unmark(definitions)
@@ -119,7 +120,7 @@ class Compiled:
         return result
 
     def _run(self, program: _Program, arguments: Any) -> Any:
-        inputs = [*arguments, *self._concrete.captured_inputs]
+        inputs = [*arguments, *self._captured]
         outputs = context().call_function(program.name, inputs, program.outputs)
         if isinstance(self._concrete.structured_outputs, tf.Tensor):
             return outputs[0]

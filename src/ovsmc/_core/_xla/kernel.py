@@ -18,29 +18,42 @@ from ovsmc._core._xla import private
 _MARK = "_XlaFrontendAttributes"
 
 # XLA hands a longer sum, or a wider product of matrices, to a library. One kernel cannot call it.
-_LONG, _WIDE = 4096, 8
+LONG, WIDE = 4096, 8
 _MOST_PIECES = 8
 _WORTH_STORING = 256  # Values. For fewer, another pass only adds to the compiling.
 
 # What is not listed may need a library too, as sorting does, so XLA is left to arrange it.
-_REDUCTIONS = {"Sum", "Mean", "Max", "Min", "Prod", "LogSoftmax", "Softmax", "Cumsum"}
+_REDUCTIONS = {
+    "Sum",
+    "Mean",
+    "Max",
+    "Min",
+    "Prod",
+    "LogSoftmax",
+    "Softmax",
+    "Cumsum",
+    "BiasAddGrad",
+}
 _PRODUCTS = {"MatMul", "BatchMatMulV2", "BatchMatMulV3"}
-_PLAIN = frozenset(
-    """Abs Add AddN AddV2 All Any ArgMax Assert AssignAddVariableOp AssignSubVariableOp
-    AssignVariableOp Atan BiasAdd Bitcast BitwiseAnd BitwiseOr BitwiseXor BroadcastArgs
-    BroadcastGradientArgs BroadcastTo Case Cast Ceil ConcatOffset ConcatV2 Const Cos Cosh
-    Digamma DivNoNan Elu EluGrad Equal Erf Erfc Exp ExpandDims Expm1 Fill Floor FloorDiv
-    FloorMod GatherV2 Greater GreaterEqual Identity IdentityN If IsFinite IsInf IsNan LeftShift
-    Less LessEqual Lgamma Log Log1p LogicalAnd LogicalNot LogicalOr MatrixBandPart
-    MatrixDiagPartV3 MatrixDiagV3 Maximum Minimum Mul MulNoNan Ndtri Neg NoOp NotEqual OneHot
-    OnesLike Pack Pad PadV2 PartitionedCall Placeholder PlaceholderWithDefault Pow Range Rank
-    ReadVariableOp RealDiv Reciprocal Relu ReluGrad Reshape ResourceGather ReverseV2 RightShift
-    Round Rsqrt RsqrtGrad Select SelectV2 Shape ShapeN Sigmoid SigmoidGrad Sign Sin Sinh Size
-    Slice Softplus SoftplusGrad Split SplitV Sqrt SqrtGrad Square SquaredDifference Squeeze
-    StatefulPartitionedCall StatelessCase StatelessIf StatelessWhile StopGradient StridedSlice
-    StridedSliceGrad Sub Tan Tanh TanhGrad Tile Transpose Unpack VariableShape While Xdivy
-    XlaDynamicSlice XlaDynamicUpdateSlice XlaOptimizationBarrier Xlog1py Xlogy
-    ZerosLike""".split()  # noqa: SIM905
+ELEMENTWISE = frozenset(
+    """Abs Add AddN AddV2 Atan BitwiseAnd BitwiseOr BitwiseXor Cast Ceil Cos Cosh Digamma DivNoNan
+    Elu EluGrad Equal Erf Erfc Exp Expm1 Floor FloorDiv FloorMod Greater GreaterEqual IsFinite
+    IsInf IsNan LeakyRelu LeakyReluGrad LeftShift Less LessEqual Lgamma Log Log1p LogicalAnd
+    LogicalNot LogicalOr Maximum Minimum Mul MulNoNan Ndtri Neg NotEqual Pow RealDiv Reciprocal
+    ReciprocalGrad Relu Relu6 Relu6Grad ReluGrad RightShift Round Rsqrt RsqrtGrad SelectV2 Selu
+    SeluGrad Sigmoid SigmoidGrad Sign Sin Sinh Softplus SoftplusGrad Softsign SoftsignGrad Sqrt
+    SqrtGrad Square SquaredDifference Sub Tan Tanh TanhGrad Xdivy Xlog1py
+    Xlogy""".split()  # noqa: SIM905
+)
+_PLAIN = ELEMENTWISE | frozenset(
+    """All Any ArgMax Assert AssignAddVariableOp AssignSubVariableOp AssignVariableOp BiasAdd
+    Bitcast BroadcastArgs BroadcastGradientArgs BroadcastTo Case ConcatOffset ConcatV2 Const
+    ExpandDims Fill GatherV2 Identity IdentityN If MatrixBandPart MatrixDiagPartV3 MatrixDiagV3
+    NoOp OneHot OnesLike Pack Pad PadV2 PartitionedCall Placeholder PlaceholderWithDefault Range
+    Rank ReadVariableOp Reshape ResourceGather ReverseV2 Select Shape ShapeN Size Slice Split
+    SplitV Squeeze StatefulPartitionedCall StatelessCase StatelessIf StatelessWhile StopGradient
+    StridedSlice StridedSliceGrad Tile Transpose Unpack VariableShape While XlaDynamicSlice
+    XlaDynamicUpdateSlice XlaOptimizationBarrier ZerosLike""".split()  # noqa: SIM905
 )
 
 
@@ -63,7 +76,7 @@ def as_one_kernel(function: Callable[[], Any]) -> Any:
     result = tf.switch_case(tf.constant(0), [function])
     operations = tf.compat.v1.get_default_graph().get_operations()
     case = next(op for op in reversed(operations) if op.type.endswith("Case"))
-    if _is_plain(case):
+    if is_plain(case):
         marks = private.HloInstructionProto().frontend_attributes
         marks.map.update(xla_cpu_small_call="true", inlineable="false")
         case._set_attr(_MARK, tf.compat.v1.AttrValue(s=marks.SerializeToString(deterministic=True)))
@@ -99,9 +112,9 @@ def subroutine(function: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:
     return call
 
 
-def stored(values: tf.Tensor) -> tf.Tensor:
+def stored(values: tf.Tensor, least: int = _WORTH_STORING) -> tf.Tensor:
     """Have XLA compute these in a pass of their own. It would repeat the work in every consumer."""
-    worth = has_kernels() and (values.shape.num_elements() or 0) >= _WORTH_STORING
+    worth = has_kernels() and (values.shape.num_elements() or 0) >= least
     return _barrier(values) if worth else values
 
 
@@ -123,18 +136,19 @@ def largest(values: tf.Tensor) -> tf.Tensor:
 
 def _folded(values: tf.Tensor, combine: Callable[..., Any], reduce: Callable[..., Any]) -> Any:
     size = values.shape[0]
-    if not _LONG <= size < _MOST_PIECES * _LONG:
+    if not LONG <= size < _MOST_PIECES * LONG:
         return reduce(values)
-    count = size // _LONG + 1
+    count = size // LONG + 1
     folded, *pieces, rest = tf.split(values, [size // count] * count + [size % count])
     for piece in pieces:
         folded = combine(folded, piece)
     return combine(reduce(folded), reduce(rest)) if size % count else reduce(folded)
 
 
-def _is_plain(op: tf.Operation) -> bool:
+def is_plain(op: tf.Operation) -> bool:
+    """Whether XLA can compile it without a library."""
     if (kind := op.type) in _PLAIN:
-        return all(_is_plain(inner) for graph in _called(op) for inner in graph.get_operations())
+        return all(is_plain(inner) for graph in _called(op) for inner in _live(graph))
     if kind == "TensorScatterUpdate":  # Of one row, it is a copy.
         return op.inputs[1].shape.num_elements() == 1
     if kind not in _REDUCTIONS | _PRODUCTS:
@@ -144,9 +158,21 @@ def _is_plain(op: tf.Operation) -> bool:
         return False
     if kind in _REDUCTIONS:
         idle = kind in ("Sum", "Mean") and before.num_elements() == after.num_elements()
-        return idle or op.outputs[0].dtype.is_integer or before.num_elements() < _LONG
+        return idle or op.outputs[0].dtype.is_integer or before.num_elements() < LONG
     inner = before[-2 if op.get_attr("transpose_a" if kind == "MatMul" else "adj_x") else -1]
-    return inner == 1 or max(inner, *after[-2:]) < _WIDE
+    return (kind == "MatMul" and 1 in after) or inner == 1 or max(inner, *after[-2:]) < WIDE
+
+
+def _live(graph: Any) -> set[tf.Operation]:
+    """The operations that have an effect. XLA drops the others."""
+    pending = [output.op for output in graph.outputs]
+    pending += [op for op in graph.get_operations() if op.op_def.is_stateful]
+    found: set[tf.Operation] = set()
+    while pending:
+        if (op := pending.pop()) not in found:
+            found.add(op)
+            pending += [value.op for value in op.inputs]
+    return found
 
 
 def _called(op: tf.Operation) -> list[tf.Graph]:

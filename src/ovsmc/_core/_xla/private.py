@@ -15,8 +15,8 @@ else:
     _MEMBERS = [
         (xla_ops, "xla_dynamic_slice xla_dynamic_update_slice xla_optimization_barrier"),
         (Context, "add_function_def call_function remove_function"),
-        (tf.Graph(), "_functions _get_function"),
-        (tf.Operation, "_set_attr"),
+        (tf.Graph(), "_create_op_internal _functions _get_function"),
+        (tf.Operation, "_set_attr _update_input"),
     ]
     AVAILABLE = all(hasattr(owner, name) for owner, names in _MEMBERS for name in names.split())
 
