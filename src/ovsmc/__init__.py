@@ -1,7 +1,7 @@
-"""Online variational sequential Monte Carlo (Mastrototaro and Olsson, ICML 2024).
+"""Estimate state-space models with particle filters, from a finished series or from a stream.
 
-A particle filter that learns a state-space model's parameters, and its own proposal, as the
-observations arrive.
+`fit` and `posterior` take a series. `OnlineMLE`, `RML` and `OVSMC`, the online variational
+sequential Monte Carlo of Mastrototaro and Olsson (ICML 2024), learn as the observations arrive.
 """
 
 from importlib import import_module as _import_module
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from ovsmc.results._history import History
     from ovsmc.results._profile import Profile
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _cache.start()
 

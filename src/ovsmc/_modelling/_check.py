@@ -177,7 +177,7 @@ def _require_density(
         raise UsageError(
             f"{name} has no density, since it moves a coordinate without noise, and this method "
             "needs one. ovsmc.fit and ovsmc.smooth take such a model when they look ahead, and so "
-            "do OVSMC with a lag and particle_filter."
+            "do fit with method='simulation', posterior, OVSMC with a lag and particle_filter."
         )
 
 

@@ -130,7 +130,7 @@ class Posterior:
         try:
             import arviz
         except ImportError:
-            raise ImportError("to_arviz needs ArviZ: pip install 'ovsmc[arviz]'.") from None
+            raise ImportError("to_arviz needs ArviZ: pip install 'arviz<1'.") from None
         data = arviz.from_dict(posterior={name: self.draws[name][None] for name in self._learned})
         data.posterior.attrs.update(
             inference_library="ovsmc",
