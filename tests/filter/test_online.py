@@ -26,6 +26,29 @@ def test_forecasts_on_the_way_are_kalmans():
     np.testing.assert_array_equal(runs[7].mean, ovsmc.particle_filter(model, y, seed=7).mean)
 
 
+def test_forecasts_of_other_sizes_trace_nothing_and_repeat_no_draw():
+    class Counted(LinearGaussian):
+        traces = 0
+
+        def transition(self, x):
+            self.traces += 1
+            return super().transition(x)
+
+    running = ovsmc.ParticleFilter(model := Counted(A=0.8, B=1, Su=0.5, Sv=0.2), seed=0)
+    running.run([0.3, 1.0], forecast=2)
+    running.forecast(3, num_samples=10, seed=0)
+    traces = model.traces
+    assert running.run([1.0], forecast=7).forecasts.shape == (1, 7, 1)
+    futures = running.forecast(5, num_samples=2500, seed=0).states[..., 0]
+    assert model.traces == traces
+    assert len(np.unique(futures, axis=0)) == 2500
+    now = running.weights @ running.particles[:, 0]
+    assert_mean_is(futures, now * 0.8 ** np.arange(1, 6))
+    # Batches that shared their noise would have correlated steps. Its standard error is 0.032.
+    noise = futures[:2000, 1] - 0.8 * futures[:2000, 0]
+    assert abs(np.corrcoef(noise.reshape(2, -1))[0, 1]) < 0.14
+
+
 class Growth(ovsmc.StateSpaceModel):
     def initial(self):
         return tfd.Normal(0.0, 0.5)

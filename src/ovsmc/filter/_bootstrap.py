@@ -18,22 +18,30 @@ from ovsmc.proposals._direct import default_proposal
 
 
 class BootstrapFilter:
-    """It reads the model's values at each call."""
+    """It reads the model's values at each call. A model that has an exact proposal uses that."""
 
-    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int, purpose: str) -> None:
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        shapes: Shapes,
+        size: int,
+        purpose: str,
+        *,
+        forgiving: bool = False,
+    ) -> None:
         proposal = default_proposal(model, Bootstrap())
-        sampler = Sampler(model, proposal, shapes, size, systematic, ess_threshold=0.5)
+        self.sampler = sampler = Sampler(model, proposal, shapes, size, systematic, 0.5)
         attach(sampler, 0)
-        self._loop, self._recorder = filter_loop(sampler, 0, purpose=purpose)
+        self.loop, self._recorder = filter_loop(sampler, 0, purpose=purpose, forgiving=forgiving)
 
     def __call__(self, records: Sequence[Series], seed: int, *, watch: bool = False) -> float:
         """Minus infinity if no particle explains some observation. `watch` warns of a collapse."""
-        self._loop.rewind(seed)
+        self.loop.rewind(seed)
         total = 0.0
         for number, record in enumerate(records):
             if number:
-                self._loop.restart()
-            rows = self._loop.advance_all(record.values, record.inputs)
+                self.loop.restart()
+            rows = self.loop.advance_all(record.values, record.inputs)
             if len(rows) < len(record.values):
                 return -np.inf
             if watch:

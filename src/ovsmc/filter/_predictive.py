@@ -57,20 +57,22 @@ class PredictiveMeans:
         sampler, shapes = self._sampler, self._sampler.shapes
         cloud = tf.nest.map_structure(tf.convert_to_tensor, self._cloud)
         cloud = cloud._replace(memory=sampler.model._unshare(cloud.memory, sampler.size))
-        weights, (seed, steps, _) = tf.exp(cloud.log_weights), tf.unstack(self._clock)
+        # In float32, a long sum would drift by a share of the mean.
+        weights = tf.nn.softmax(tf.cast(cloud.log_weights, tf.float64))
+        seed, steps, _ = tf.unstack(self._clock)
         key = _random.split(tf.bitcast(seed, tf.uint64), _FAR + steps)
 
         def body(k: tf.Tensor, cloud: Cloud, means: tf.Tensor) -> Any:
             row = tf.gather(inputs, k) if shapes.input_dim else None
             cloud, law = sampler.predict(cloud, row, _random.split(key, 2 * k))
             shape = [sampler.size, *shapes.observation]
-            each = _mean_or_draw(law, shape, weights.dtype, _random.split(key, 2 * k + 1))
-            mean = weighted_mean(weights, tf.reshape(each, [sampler.size, -1]))
+            each = _mean_or_draw(law, shape, sampler.model.dtype, _random.split(key, 2 * k + 1))
+            mean = weighted_mean(weights, tf.cast(tf.reshape(each, [sampler.size, -1]), tf.float64))
             return k + 1, cloud, put_row(means, k, mean)
 
         means = tf.zeros([self.room, math.prod(shapes.observation)], weights.dtype)
         means = tf.while_loop(lambda k, *_: k < horizon, body, (0, cloud, means))[2]
-        return tf.reshape(tf.cast(means, tf.float64), [self.room, *shapes.observation])
+        return tf.reshape(means, [self.room, *shapes.observation])
 
 
 def _mean_or_draw(law: Law, shape: list[int], dtype: tf.DType, key: tf.Tensor) -> tf.Tensor:

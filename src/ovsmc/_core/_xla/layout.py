@@ -104,7 +104,7 @@ class _Rewriter:
             self._operand(matrix) if op.get_attr(name) else matrix
             for matrix, name in zip(op.inputs, ("transpose_a", "transpose_b"), strict=True)
         )
-        tiny = math.prod(sorted(sides)[:2]) <= _FEW_WEIGHTS
+        tiny = min(sides) == 1 or math.prod(sorted(sides)[:2]) <= _FEW_WEIGHTS
         multiply = _multiply if self._one_kernel or tiny else tf.matmul
         if rows == 1 and _is_tall(b.shape):
             return self._flip(multiply(self._operand(b), self._flip(a)))

@@ -13,11 +13,11 @@ from ovsmc._core._errors import UsageError
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
+from ovsmc.filter._bootstrap import BootstrapFilter
 from ovsmc.fitting._chart import Chart
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._simulation.errors import check_errors
 from ovsmc.fitting._simulation.evolution import Population, evolve, first_steps
-from ovsmc.fitting._simulation.passes import ForgivingFilter
 from ovsmc.fitting._surface import (
     MOST_FULL,
     NOISY,
@@ -47,7 +47,7 @@ class SimulationSearch:
                 f"{count:,}. Fix some with trainable=False."
             )
         self._model, self._shapes, self._asked = model, shapes, size
-        self._filters: dict[int, ForgivingFilter] = {}
+        self._filters: dict[int, BootstrapFilter] = {}
 
     def __call__(self, problem: Problem) -> Outcome:
         self._problem, self._rng = problem, np.random.default_rng([problem.seed, *b"simulation"])
@@ -185,7 +185,9 @@ class SimulationSearch:
 
     def _use(self, size: int) -> None:
         if size not in self._filters:
-            self._filters[size] = ForgivingFilter(self._model, self._shapes, size)
+            self._filters[size] = BootstrapFilter(
+                self._model, self._shapes, size, "search", forgiving=True
+            )
         self._size, self._filter = size, self._filters[size]
         self._filter.loop.rewind(int(self._rng.integers(2**62)))
 
@@ -202,9 +204,11 @@ class SimulationSearch:
         return lost, values + (penalty.log_prior(thetas) if penalty else 0)
 
     def _run(self, theta: np.ndarray) -> np.ndarray:
+        """Each row's outputs. Every run has fresh noise, from where the loop's stream stands."""
         self._problem.vector.write(theta)
         self._problem.bar.update(1)
-        return self._filter(self._problem.records)
+        records = self._problem.records
+        return self._filter.loop.advance_all(records.values, records.inputs, records.ends)
 
 
 def _sums(runs: Iterable[np.ndarray]) -> np.ndarray:
