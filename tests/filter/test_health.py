@@ -260,3 +260,19 @@ def test_a_joint_emission_with_gaps_is_filtered_and_learned_from():
     for outside in ([-1.0, 1.0], [np.nan, -1.0]):
         with pytest.raises(ovsmc.FilterError, match="Check that value"):
             learner.update(outside)
+
+
+def test_a_state_noise_that_rounding_swallows_is_warned_of_where_it_inflates_the_likelihood():
+    class Wider(ovsmc.Proposal):
+        def transition(self, prior, x, y):
+            return tfd.Normal(prior.loc, 3 * prior.scale)
+
+    model = ovsmc.models.LinearGaussian(A=1, B=1, Su=1e-9, Sv=1, initial_mean=5, initial_scale=0.1)
+    y = np.random.default_rng(0).normal(5, 1, 20)
+    exact = ovsmc.kalman_filter(model, y).log_likelihood
+    with pytest.warns(RuntimeWarning, match="below the state's last digit"):
+        guided = ovsmc.particle_filter(model, y, Wider(), seed=0)
+    assert guided.log_likelihood - exact == pytest.approx(19 * np.log(3), abs=0.1)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        plain = ovsmc.particle_filter(model, y, seed=0)
+    assert plain.log_likelihood == pytest.approx(exact, abs=0.1)

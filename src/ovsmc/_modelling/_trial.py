@@ -82,6 +82,16 @@ def rounding_error(model: Dynamics, shapes: Shapes, state: Any, inputs: np.ndarr
     return 0.0
 
 
+def noise_is_rounded(model: Dynamics, state: Any, inputs: np.ndarray) -> bool:
+    """Whether a normal transition's noise, though not zero, is below the state's last digit."""
+    with suppress(*_FAILURES):
+        law = _laws.as_gaussian(model._state_law(_tiled(state, model), _row(inputs), None))
+        if law is not None:
+            scale = np.abs(tf.linalg.diag_part(law.scale) if law.correlated else law.scale)
+            return bool(np.any((scale > 0) & (scale < np.spacing(np.abs(law.loc)) / 2)))
+    return False
+
+
 def warn_of_large_counts(model: Dynamics, shapes: Shapes, values: Any) -> bool:
     """Say whether a simulator's counts are past the whole numbers of its dtype, and warn if so."""
     if not (shapes.counts and model.dtype == tf.float32 and np.any(np.abs(values) >= _WHOLE)):

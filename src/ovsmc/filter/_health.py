@@ -14,7 +14,12 @@ from ovsmc._core._errors import warn
 from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
-from ovsmc._modelling._trial import rounding_error, typical_log_density, warn_of_large_counts
+from ovsmc._modelling._trial import (
+    noise_is_rounded,
+    rounding_error,
+    typical_log_density,
+    warn_of_large_counts,
+)
 
 _SURVIVORS = 3  # Fewer effective particles than this is a collapse.
 _FEWEST = 20  # A filter with fewer particles than this is meant as a bound.
@@ -29,6 +34,11 @@ _DIVERGED = 300.0  # Times the largest of the data and the first state.
 
 _VISIBLE = 0.2  # Nats of rounding error, over at most `_SPAN` observations.
 _SPAN = 10_000
+_SWALLOWED = (
+    "float32 is too coarse for this model: the state's noise is below the state's last digit, so "
+    "the log-likelihood can be far too high. Give the model dtype='float64', shift the data, or "
+    "make that noise exactly zero."
+)
 
 
 class CollapseWatch:
@@ -147,10 +157,14 @@ class DivergenceWatch:
 
 
 class RoundingWatch:
-    """Measures float32's error at the first rows, and again as large numbers grow or go on."""
+    """Measures float32's error at the first rows, and again as large numbers grow or go on.
 
-    def __init__(self, model: StateSpaceModel, shapes: Shapes) -> None:
-        self._model, self._shapes = model, shapes
+    A `guided` filter also weighs each state by the transition's density over the proposal's. If
+    rounding swallows the noise, that ratio is taken at one point, and need not average to one.
+    """
+
+    def __init__(self, model: StateSpaceModel, shapes: Shapes, *, guided: bool = False) -> None:
+        self._model, self._shapes, self._guided = model, shapes, guided
         self._active = model.dtype == tf.float32 and not model._has_memory
         self._error = self._level = 0.0  # The error in nats, and the magnitude where it was taken.
         self._count = self._measured_at = 0
@@ -169,6 +183,10 @@ class RoundingWatch:
         due = levels[i] > 1000 and (grown or self._count > 4 * self._measured_at)
         if due or not self._count:
             row = mean[i], series.inputs[start + i]
+            if self._guided and noise_is_rounded(self._model, *row):
+                self._active = False
+                warn(_SWALLOWED, RuntimeWarning)
+                return
             self._error, self._level = rounding_error(self._model, self._shapes, *row), levels[i]
             self._count *= not grown
             self._measured_at = self._count + len(mean)

@@ -12,6 +12,7 @@ from ovsmc._core._series import Series
 from ovsmc._modelling._bounds import parameter_bounds
 from ovsmc.filter._health import CollapseWatch, DivergenceWatch, RoundingWatch
 from ovsmc.filter._step import Sampler, Step, summarize
+from ovsmc.proposals import Bootstrap
 from ovsmc.results._history import History
 
 _SPARSE = 64  # Of observations that come one at a time, one in so many is checked for rounding.
@@ -45,7 +46,9 @@ class Recorder:
             self.outputs["quantiles"] = len(levels), dim
         mending = learning and any(part._variables(trainable=True) for part in (model, proposal))
         self._collapse = CollapseWatch(model, sampler.shapes, sampler.size, mending)
-        self._rounding = RoundingWatch(model, sampler.shapes)
+        self._rounding = RoundingWatch(
+            model, sampler.shapes, guided=type(proposal) is not Bootstrap
+        )
         self.divergence, self._diverged = DivergenceWatch(model, learning), False
         self._collapse.advice = self.divergence.advice
 
