@@ -140,7 +140,7 @@ def _fits_one_kernel(operations: list[tf.Operation]) -> bool:
     sides = [sorted(_sides(op)) for op in products]
     return (
         sum(map(math.prod, sides)) <= _MOST_WORK
-        and max(a * b for a, b, _ in sides) <= _MOST_WEIGHTS
+        and all(a * b <= _MOST_WEIGHTS and b <= _WIDEST for a, b, _ in sides)
         and all(op.type in {"MatMul", *_SUMS} or kernel.is_plain(op) for op in operations)
     )
 
