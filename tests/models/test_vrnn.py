@@ -54,6 +54,10 @@ def compiled(tmp_path_factory):
     model = VRNN(**SMALL, seed=0)
     learner = ovsmc.OVSMC(model, VRNNProposal(), num_particles=PARTICLES, seed=0, **optimizers)
     history = learner.run(sliding_bar(1600))
+    # One record shows the GRU's random first state only once, so short ones follow.
+    for record in 2 * [*(sliding_bar(16, start) for start in range(50)), sliding_bar(400)]:
+        learner.restart()
+        learner.run(record)
     path = tmp_path_factory.mktemp("vrnn") / "trained.npz"
     learner.save(path)
     return learner, history, optimizers, path
@@ -61,7 +65,7 @@ def compiled(tmp_path_factory):
 
 @pytest.fixture
 def trained(compiled):
-    """The learner after 1600 frames, whatever an earlier test did to it."""
+    """The learner after its training, whatever an earlier test did to it."""
     learner, *_, path = compiled
     learner.restore(path)
     return learner
@@ -121,8 +125,8 @@ def test_a_filter_at_fixed_weights_does_as_well_and_changes_nothing(trained):
     before = values(trained.model)
     video = sliding_bar(40, start=3)
     history = ovsmc.particle_filter(trained.model, video, trained.proposal, num_particles=9, seed=0)
-    # One round of the bar, in which the frames replace the random first state of the GRU.
-    assert -8 < history.log_predictive[8:].mean() < -5.4
+    # The first frame says where the bar is.
+    assert -8 < history.log_predictive[1:].mean() < -5.4
     assert same(before, values(trained.model))
 
 
