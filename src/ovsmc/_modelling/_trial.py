@@ -85,6 +85,8 @@ def rounding_error(model: Dynamics, shapes: Shapes, state: Any, inputs: np.ndarr
 def noise_is_rounded(model: Dynamics, state: Any, inputs: np.ndarray) -> bool:
     """Whether a normal transition's noise, though not zero, is below the state's last digit."""
     with suppress(*_FAILURES):
+        if _density.is_discrete(model._state_law(None, _row(inputs), None)):
+            return False  # A mean of such states is none that the transition can read.
         law = _laws.as_gaussian(model._state_law(_tiled(state, model), _row(inputs), None))
         if law is not None:
             scale = np.abs(tf.linalg.diag_part(law.scale) if law.correlated else law.scale)
