@@ -139,6 +139,8 @@ def ascent_of(layer, optimizer):
 def test_steps_are_those_of_keras_on_the_variables_themselves(name):
     ours, theirs = dense(), dense()
     ascent, optimizer = ascent_of(ours, SETTINGS[name](ours)), SETTINGS[name](theirs)
+    if name == "excluded by name":  # Before 3.16, Keras itself misses a pattern with anchors.
+        optimizer = excluding(decaying(), var_list=[theirs.bias])
     step = ascent.step
     if name in ("excluded by name", "one for each"):
         step = tf.function(step, jit_compile=True, autograph=False)
