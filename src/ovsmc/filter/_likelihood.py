@@ -105,7 +105,8 @@ class ByLookingAhead:
     def __init__(self, particles: ByParticles, size: int, *, insist: bool) -> None:
         self.particles, self._size, self._lock = particles, size, threading.Lock()
         records = particles.records
-        terms = Terms(particles.model, particles.shapes, records[0].inputs)
+        inputs = np.concatenate([record.inputs for record in records])
+        terms = Terms(particles.model, particles.shapes, inputs, compiled=True)
         self._density = Density(terms, as_rows(records))
         self._start = start = Approximation(self._density)
         if start.shape == "other":

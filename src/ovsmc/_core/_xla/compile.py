@@ -20,7 +20,7 @@ from ovsmc._core import _cache
 from ovsmc._core._progress import compiling
 from ovsmc._core._xla import private
 from ovsmc._core._xla.graphs import canonical
-from ovsmc._core._xla.kernel import is_marked, unmark
+from ovsmc._core._xla.kernel import in_xla, is_marked, unmark
 from ovsmc._core._xla.private import context
 
 _XLA_REFUSAL = re.compile(r"unsupported operations|compile-time constant|XLA_\w+_JIT|tf2xla")
@@ -43,7 +43,7 @@ _programs: dict[str, _Program] = {}  # The last one used comes last.
 _lock = threading.Lock()
 
 
-def program_for(user: object, definitions: list[Any]) -> _Program:
+def _program_for(user: object, definitions: list[Any]) -> _Program:
     """Register what `canonical` returned, for as long as `user` lives."""
     with _lock:
         name = definitions[-1].signature.name
@@ -60,6 +60,7 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], *, jit: bool = True) -> None:
         self._function, self._jit = function, jit
+        self._traced: Any = None
         self._program: _Program | None = None
         self._plain: Callable[..., Any] | None = None  # In its place, without the private names.
 
@@ -73,13 +74,12 @@ class Compiled:
         return self._run(self._program, arguments)
 
     def _first(self, arguments: tuple[Any, ...]) -> Any:
-        with compiling(surely=False):
-            traced = tf.function(self._function, jit_compile=self._jit, autograph=False)
-            self._concrete = traced.get_concrete_function(*arguments)
+        if self._traced is None:
+            self._trace(arguments)
         try:
             if private.AVAILABLE:
                 return self._start(tf.nest.flatten(arguments))
-            result, self._plain = traced(*arguments), traced
+            result, self._plain = self._traced(*arguments), self._traced
             return result
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError) as error:
             if not (self._jit and _XLA_REFUSAL.search(error.message)):
@@ -91,19 +91,27 @@ class Compiled:
             "another distribution or operation there.",
             stacklevel=3,
         )
-        self._jit = False
+        self._jit, self._traced = False, None
         return self._first(arguments)
+
+    def _trace(self, arguments: Any) -> None:
+        with compiling(surely=False):
+            traced = tf.function(self._function, jit_compile=self._jit, autograph=False)
+            self._concrete = traced.get_concrete_function(*arguments)
+        self._traced, self._captured = traced, self._concrete.captured_inputs
+
+    def _definitions(self, salt: str) -> list[Any]:
+        return canonical(self._concrete, salt)
 
     def _start(
         self, arguments: list[tf.Tensor], *, cached: bool = True, marked: bool = True
     ) -> Any:
         """XLA remembers a failure under the function's name, so each further try has another."""
-        definitions = canonical(self._concrete, "again" * (not cached) + "unmarked" * (not marked))
-        self._captured = self._concrete.captured_inputs
+        definitions = self._definitions("again" * (not cached) + "unmarked" * (not marked))
         has_marks = is_marked(definitions)
         if not marked:
             unmark(definitions)
-        program = program_for(self, definitions)
+        program = _program_for(self, definitions)
         if program.has_run:
             result = self._run(program, arguments)
         else:
@@ -129,4 +137,7 @@ class Compiled:
 
 def put_row(table: tf.Tensor, index: tf.Tensor, row: tf.Tensor) -> tf.Tensor:
     """`table[index] = row`, which XLA does in place."""
+    if in_xla():  # A scatter checks its bounds, which keeps XLA from vectorizing what fills it.
+        corner = tf.stack([tf.cast(index, tf.int32), *[0] * row.shape.rank])
+        return private.xla_ops.xla_dynamic_update_slice(table, row[None], corner)
     return tf.tensor_scatter_nd_update(table, tf.reshape(index, [1, 1]), row[None])

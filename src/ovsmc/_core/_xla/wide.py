@@ -1,4 +1,4 @@
-"""Run traced code in float64, whatever it was written in, and without XLA.
+"""Run traced code in float64, whatever it was written in.
 
 A user's model has float32 in its constants and layers, so it cannot simply be called on float64.
 Its traced graph can be rewritten, though: every float32 in it becomes a float64.
@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._xla.compile import program_for
-from ovsmc._core._xla.graphs import canonical
+from ovsmc._core._xla.compile import Compiled
 from ovsmc._core._xla.private import context
 
 _SINGLE, _DOUBLE = tf.float32.as_datatype_enum, tf.float64.as_datatype_enum
@@ -41,8 +40,8 @@ class Float64Copies:
             self.assign(variable, variable.numpy())
 
 
-class Wide:
-    """A function of float64 arrays. `None` in a shape stands for any length."""
+class Wide(Compiled):
+    """A function of float64 arrays, traced at once. Without `jit`, a shape may hold `None`."""
 
     def __init__(
         self,
@@ -50,24 +49,33 @@ class Wide:
         shapes: Sequence[Sequence[int | None]],
         dtype: tf.DType,
         copies: Float64Copies,
+        *,
+        jit: bool = False,
     ) -> None:
-        specs = [tf.TensorSpec(shape, dtype) for shape in shapes]
-        concrete = tf.function(function, autograph=False).get_concrete_function(*specs)
-        definitions = canonical(concrete, "float64")
-        for definition in definitions:
-            _rewrite(definition)
-        self._program = program_for(self, definitions)
-        variables = {id(variable.handle): variable for variable in concrete.variables}
-        self._captured = [
-            copies.of(variables[id(value)]).handle if id(value) in variables else _widened(value)
-            for value in concrete.captured_inputs
-        ]
-        self._copies = copies  # A handle does not keep its variable alive.
+        super().__init__(function, jit=jit)
+        self._specs = [tf.TensorSpec(shape, dtype) for shape in shapes]
+        self._copies = copies
+        self._trace(())
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
-        inputs = [*map(tf.constant, arguments), *self._captured]
-        outputs = context().call_function(self._program.name, inputs, self._program.outputs)
-        return [output.numpy() for output in outputs]
+        return [output.numpy() for output in super().__call__(*map(tf.constant, arguments))]
+
+    def _trace(self, arguments: Any) -> None:
+        super()._trace(self._specs)
+        variables = {id(variable.handle): variable for variable in self._concrete.variables}
+        self._captured = [
+            self._copies.of(variables[id(v)]).handle if id(v) in variables else _widened(v)
+            for v in self._captured
+        ]
+
+    def _definitions(self, salt: str) -> list[Any]:
+        definitions = super()._definitions(f"float64{salt}")
+        for definition in definitions:
+            _rewrite(definition)
+        return definitions
+
+    def _run(self, program: Any, arguments: Any) -> Any:
+        return context().call_function(program.name, [*arguments, *self._captured], program.outputs)
 
 
 def _widened(value: tf.Tensor) -> tf.Tensor:

@@ -17,7 +17,8 @@ from ovsmc._core._series import Series
 from ovsmc.filter._ahead.chain import Chain, Expansion, earlier
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
+from ovsmc.filter._ahead.paths import ChainProposal
+from ovsmc.filter._ahead.twisted import TwistedFilter
 from ovsmc.filter._bootstrap import BootstrapFilter
 
 Shape = Literal["normal", "concave", "other"]

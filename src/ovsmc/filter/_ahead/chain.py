@@ -47,13 +47,18 @@ class Expansion(NamedTuple):
     to its mean. The emission's are in the state. So a tiny noise in one never rounds the other off.
     """
 
-    value: np.ndarray  # [steps]
-    state: np.ndarray  # [steps, dim]
-    jacobian: np.ndarray  # [steps, dim, 2·dim]
-    slope: np.ndarray  # [steps, 2·dim]
-    precision: np.ndarray  # [steps, 2·dim, 2·dim]
-    emission_slope: np.ndarray  # [steps, dim]
-    emission_precision: np.ndarray  # [steps, dim, dim]
+    value: np.ndarray
+    state: np.ndarray
+    jacobian: np.ndarray
+    slope: np.ndarray
+    precision: np.ndarray
+    emission_slope: np.ndarray
+    emission_precision: np.ndarray
+
+    @staticmethod
+    def shapes(dim: int) -> list[list[int]]:
+        """Of each field, behind its axis of steps."""
+        return [[], [dim], [dim, 2 * dim], [2 * dim], [2 * dim, 2 * dim], [dim], [dim, dim]]
 
     @property
     def finite(self) -> bool:
@@ -191,6 +196,11 @@ def _suffixes(A: np.ndarray, C: np.ndarray, J: np.ndarray) -> np.ndarray:
     """Solve `X[t] = J[t] + A[t]ᵀ·X[t+1]·(I + C[t]·X[t+1])⁻¹·A[t]` backward from zero."""
     if len(A) == 1:
         return J
+    if A.shape[1] == 1 and len(A) <= 512:  # Python's own numbers beat so many calls of NumPy.
+        x, squares = 0.0, (A * A).ravel()[::-1].tolist()
+        steps = zip(squares, C.ravel()[::-1].tolist(), J.ravel()[::-1].tolist(), strict=True)
+        xs = [x := j + a * x / (1 + c * x or np.nan) for a, c, j in steps]
+        return np.array(xs)[::-1, None, None]
     eye, half = np.eye(A.shape[1]), len(A) // 2
     a, b = slice(0, 2 * half, 2), slice(1, None, 2)
     shrink = _inverse(eye + _times(C[a], J[b]))

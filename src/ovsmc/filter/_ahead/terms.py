@@ -7,8 +7,8 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -25,10 +25,10 @@ from ovsmc.filter._ahead.chain import Expansion
 from ovsmc.filter._ahead.coordinates import CannotLookAhead, find_coordinates, normal_margins
 from ovsmc.filter._bootstrap import BootstrapFilter
 
-GROUP = 64  # Particles come in multiples of this.
-_AT_ONCE = 2**16  # Values in an array of one call. More would leave the cache, and use memory.
-_MOST_DIMENSIONS = 64
+AT_ONCE = 2**16  # Values in an array of one call. More would leave the cache, and use memory.
+_MOST_DIMENSIONS, _MOST_COMPILED = 64, 4
 _CHECK_PARTICLES = 2000
+T = TypeVar("T")
 
 
 def as_rows(records: Sequence[Series]) -> np.ndarray:
@@ -43,12 +43,15 @@ def as_rows(records: Sequence[Series]) -> np.ndarray:
 
 
 class Terms:
-    """Traced once for a model, for data of any length. It computes in float64, without XLA.
+    """Traced once for a model, for data of any length. It computes in float64.
 
     It reads `copies` of the model's variables, so that trying other values leaves the model alone.
+    `compiled` derivatives cost a second, and repay it after a million rows.
     """
 
-    def __init__(self, model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray) -> None:
+    def __init__(
+        self, model: StateSpaceModel, shapes: Shapes, inputs: np.ndarray, *, compiled: bool = False
+    ) -> None:
         self.model, self.shapes, self.dim = model, shapes, shapes.state_dim
         self.copies = Float64Copies()
         if model._has_memory:
@@ -59,10 +62,16 @@ class Terms:
             raise CannotLookAhead("the model can only be simulated")
         if self.dim > _MOST_DIMENSIONS:
             raise CannotLookAhead(f"the state has more than {_MOST_DIMENSIONS} dimensions")
-        self._columns = 1 + math.prod(shapes.observation) + shapes.input_dim
-        with _serving():
+        self.columns = 1 + math.prod(shapes.observation) + shapes.input_dim
+        with serving():
             self.coordinates, self.starts = find_coordinates(model, self.dim, inputs[[0, -1]])
-        self._expand = self._traced(self._derivatives, [2 * self.dim], [self.dim], [self.dim])
+        self._kept: dict[Any, Any] = {}
+        self._piece = max(AT_ONCE // (2 * self.dim * max(self.dim, self.columns)), 1)
+        self._compiled = compiled = compiled and self.dim <= _MOST_COMPILED
+        if compiled:  # A power of two, so that other records share the code.
+            self._piece = min(self._piece, 1 << max(len(inputs) - 1, 2047).bit_length())
+        shape = self.columns + 4 * self.dim, self._piece if compiled else None
+        self._expand = self.traced(self._packed, shape, jit=compiled)
 
     def of_copy(self, model: StateSpaceModel, inputs: np.ndarray) -> Terms:
         """The same for a copy of the model that shares its variables, without tracing again."""
@@ -82,22 +91,20 @@ class Terms:
         self, rows: np.ndarray, pairs: np.ndarray, states: np.ndarray, costate: np.ndarray
     ) -> Expansion:
         """Expand each row's term at (previous state, draw). `costate` weights F's own curvature."""
-        width = 2 * self.dim * max(self.dim, self._columns)
-        found = Expansion(*_in_pieces(self._expand, width, rows, pairs, states, costate))
+        table, pieces = np.vstack([rows.T, pairs.T, states.T, costate.T]), []
+        for start in range(0, len(rows), self._piece):
+            piece = table[:, start : start + self._piece]
+            given = padded(piece, self._piece, axis=1) if self._compiled else piece
+            pieces.append(self._expand(np.ascontiguousarray(given))[0][:, : piece.shape[1]])
+        packed, found = pieces[0] if len(pieces) == 1 else np.hstack(pieces), []
+        for shape in Expansion.shapes(self.dim):
+            part, packed = packed[: math.prod(shape)], packed[math.prod(shape) :]
+            found.append(np.ascontiguousarray(part.T).reshape(-1, *shape))
+        whole = Expansion(*found)
         with np.errstate(all="ignore"):
-            return found._replace(
-                slope=found.slope - np.einsum("ti,tij->tj", costate, found.jacobian)
+            return whole._replace(
+                slope=whole.slope - np.einsum("ti,tij->tj", costate, whole.jacobian)
             )
-
-    def evaluate(
-        self, rows: np.ndarray, before: np.ndarray, draws: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The states and the terms, for arrays of `[rows, particles, dim]`."""
-        grouped = (values.reshape(-1, GROUP, self.dim) for values in (before, draws))
-        rows = np.repeat(rows, before.shape[1] // GROUP, axis=0)
-        state, value = _in_pieces(self._evaluate, GROUP * self.dim, rows, *grouped)
-        value = np.where(np.isfinite(value), value, -np.inf)
-        return state.reshape(before.shape), value.reshape(before.shape[:2])
 
     def natural(self, states: np.ndarray) -> np.ndarray:
         """States as the model knows them, from free coordinates."""
@@ -108,7 +115,7 @@ class Terms:
 
     def without_last_observation(self, rows: np.ndarray) -> np.ndarray:
         rows = rows.copy()
-        rows[-1, 1 : self._columns - self.shapes.input_dim] = np.nan
+        rows[-1, 1 : self.columns - self.shapes.input_dim] = np.nan
         return rows
 
     def normal_prediction(
@@ -116,7 +123,10 @@ class Terms:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The observations' mean and standard deviation, if states and emission are normal."""
         states = mean[:, None] + np.pad(root.mT, [(0, 0), (1, 0), (0, 0)])
-        loc, scale = _in_pieces(self._margins, (1 + self.dim) * self._columns, rows, states)
+        step, margins = max(AT_ONCE // states[0].size // self.columns, 1), self.once(Terms._margins)
+        parts = (slice(start, start + step) for start in range(0, len(rows), step))
+        pieces = [margins(rows[part], states[part]) for part in parts]
+        loc, scale = map(np.concatenate, zip(*pieces, strict=True))
         std = np.hypot(np.linalg.norm(loc[:, 1:] - loc[:, :1], axis=1), scale[:, 0])
         shape = -1, *self.shapes.observation
         return loc[:, 0].reshape(shape), std.reshape(shape)
@@ -126,27 +136,26 @@ class Terms:
         """To check against. It reads the model's own values."""
         return BootstrapFilter(self.model, self.shapes, _CHECK_PARTICLES, "check")
 
-    @cached_property
-    def _margins(self) -> Wide:
+    def _margins(self) -> Callable[..., Any]:
         def margins(row: tf.Tensor, states: tf.Tensor) -> list[tf.Tensor]:
             law = self.model._emission(states, self._inputs(row), None)
             return normal_margins(law, [1 + self.dim, *self.shapes.observation])
 
-        return self._traced(margins, [1 + self.dim, self.dim])
+        shapes = [None, self.columns], [None, 1 + self.dim, self.dim]
+        return self.traced(lambda *tables: for_each_row(margins, *tables), *shapes, jit=False)
 
-    @cached_property
-    def _evaluate(self) -> Wide:
-        return self._traced(self._term, [GROUP, self.dim], [GROUP, self.dim])
+    def traced(self, function: Callable[..., Any], *shapes: Any, jit: bool) -> Callable[..., Any]:
+        """A function that uses the model, for float64 arrays of these shapes."""
+        with serving():
+            return partial(_call, Wide(function, shapes, self.model.dtype, self.copies, jit=jit))
 
-    def _traced(self, of_row: Callable[..., Any], *shapes: list[int]) -> Wide:
-        def of_rows(*tables: tf.Tensor) -> Any:
-            return tf.vectorized_map(lambda row: of_row(*row), tables, warn=False)
+    def once(self, make: Callable[[Terms], T]) -> T:
+        """What `make` traced the first time."""
+        if make not in self._kept:
+            self._kept[make] = make(self)
+        return self._kept[make]
 
-        specs = [[None, *shape] for shape in ([self._columns], *shapes)]
-        with _serving():
-            return Wide(of_rows, specs, self.model.dtype, self.copies)
-
-    def _term(self, row: tf.Tensor, before: tf.Tensor, draw: tf.Tensor) -> Any:
+    def term(self, row: tf.Tensor, before: tf.Tensor, draw: tf.Tensor) -> Any:
         """One step's state and term, for `[particles, dim]`."""
         state, value = self._move(row, before, draw, differentiated=False)
         return state, value + self._emit(row, state)
@@ -166,7 +175,7 @@ class Terms:
         return [tf.where(first, *pair) for pair in zip(start, later, strict=True)]
 
     def _emit(self, row: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
-        y = tf.reshape(row[1 : self._columns - self.shapes.input_dim], self.shapes.observation)
+        y = tf.reshape(row[1 : self.columns - self.shapes.input_dim], self.shapes.observation)
         law = self.model._emission(self.coordinates.state(state), self._inputs(row), None)
         observed = ~tf.math.is_nan(y)
         return _laws.log_density(law, tf.where(observed, y, 0)[None], observed)
@@ -174,7 +183,14 @@ class Terms:
     def _inputs(self, row: tf.Tensor) -> tf.Tensor | None:
         return row[-self.shapes.input_dim :] if self.shapes.input_dim else None
 
-    def _derivatives(
+    def _packed(self, table: tf.Tensor) -> list[tf.Tensor]:
+        """One matrix in and one out, with a column for each step. A call pays for each array."""
+        widths = [self.columns, 2 * self.dim, self.dim, self.dim]
+        found = for_each_row(self.derivatives, *tf.split(tf.transpose(table), widths, axis=1))
+        flat = (tf.reshape(part, [-1, part.shape[1:].num_elements()]) for part in found)
+        return [tf.concat(list(map(tf.transpose, flat)), axis=0)]
+
+    def derivatives(
         self, row: tf.Tensor, pair: tf.Tensor, at: tf.Tensor, costate: tf.Tensor
     ) -> Any:
         """Copies of the point stand in for particles, so one backward pass gives a whole matrix."""
@@ -203,20 +219,30 @@ class Terms:
         )
 
 
-def _in_pieces(function: Wide, width: int, *tables: np.ndarray) -> list[np.ndarray]:
-    step = max(_AT_ONCE // width, 1)
-    starts = range(0, len(tables[0]), step)
+def for_each_row(function: Callable[..., Any], *tables: tf.Tensor) -> Any:
+    return tf.vectorized_map(lambda row: function(*row), tables, warn=False)
+
+
+def padded(table: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
+    """With zeros at the end of an axis, since XLA compiles for one shape."""
+    if table.shape[axis] == length:
+        return table
+    whole = np.zeros((*table.shape[:axis], length, *table.shape[axis + 1 :]))
+    whole[tuple(map(slice, table.shape))] = table
+    return whole
+
+
+def _call(function: Wide, *arguments: np.ndarray) -> list[np.ndarray]:
     try:
-        pieces = [function(*(table[i : i + step] for table in tables)) for i in starts]
+        return function(*arguments)
     except tf.errors.OpError as error:
         raise CannotLookAhead(
-            f"the model fails on whole paths in float64 ({_brief(error)})"
+            f"the model fails on whole paths in float64 ({brief(error)})"
         ) from error
-    return pieces[0] if len(pieces) == 1 else [np.concatenate(p) for p in zip(*pieces, strict=True)]
 
 
 @contextmanager
-def _serving() -> Iterator[None]:
+def serving() -> Iterator[None]:
     """A model that has passed the checks and fails here is still fit for particles."""
     logger = tf.get_logger()
     quiet = logging.Filter("nothing")  # TensorFlow logs a failure to vectorize before it raises.
@@ -230,11 +256,11 @@ def _serving() -> Iterator[None]:
     # What TensorFlow raises for an operation that it cannot differentiate or vectorize.
     except (LookupError, TypeError, ValueError, tf.errors.OpError) as error:
         raise CannotLookAhead(
-            f"the model cannot be differentiated twice ({_brief(error)})"
+            f"the model cannot be differentiated twice ({brief(error)})"
         ) from error
     finally:
         logger.removeFilter(quiet)
 
 
-def _brief(error: Exception) -> str:
+def brief(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"

@@ -1,11 +1,7 @@
 """A twisted particle filter, which moves by the chain (Vihola, Helske and Franks 2020).
 
-With q the chain's law of a draw, and ψ[t](x) what the chain expects of all terms after step t,
-
-    weight[t] = exp(term[t]) / q(u[t] | x[t-1]) · ψ[t](x[t]) / ψ[t-1](x[t-1])
-
-The weights are so even that it seldom resamples. Between two resamplings no step depends on a
-weight, so one call of the model takes a whole block of steps.
+The weights of `paths` are so even that it seldom resamples. Between two resamplings no step depends
+on a weight, so one call takes a whole block of steps.
 """
 
 from __future__ import annotations
@@ -16,87 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovsmc.filter._ahead.chain import Chain, apply_to_clouds
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
-from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.terms import GROUP
+from ovsmc.filter._ahead.paths import GROUP, Block, ChainProposal
+from ovsmc.filter._ahead.terms import AT_ONCE
 
-_PAGE = 2**16  # Random numbers that are drawn at once.
 _CANDIDATES = 2  # For a new parent, on the way back.
 _LONGEST_MEMORY = 500
-
-
-class Block(NamedTuple):
-    """Some steps of some paths, `[steps, paths, ...]`."""
-
-    before: np.ndarray  # States are offsets from the chain's mean.
-    draw: np.ndarray
-    state: np.ndarray
-    log_ratio: np.ndarray  # The term, less the log-density of the draw under the chain.
-
-
-class ChainProposal:
-    """Turns standard normal noise into paths."""
-
-    def __init__(self, density: Density, chain: Chain) -> None:
-        self.density, self.chain, self._previous = (
-            density,
-            chain,
-            density.previous(chain.mean.state),
-        )
-        # Rounding would take a draw's noise from its term, and not from the chain's density.
-        if (np.abs(np.einsum("tii->ti", chain.root)) < 1e-14 * np.abs(chain.mean.draw)).any():
-            raise CannotLookAhead("a state's noise is below its last digit; make that noise zero")
-        spread = np.abs(chain.spread).sum(axis=2).mean(axis=0)
-        self._slack = 1e-9 * spread + 1e-12 * np.abs(chain.mean.state).max(axis=0)
-
-    def propose(self, start: int, before: np.ndarray, noise: np.ndarray) -> Block:
-        """From the offsets `before` step `start`, with `noise` of `[steps, paths, dim]`."""
-        chain, part = self.chain, slice(start, start + len(noise))
-        carry, kicks = chain.carry[part].mT, apply_to_clouds(chain.spread[part], noise)
-        fresh, done = apply_to_clouds(chain.root[part], noise), 0
-        path, draws = np.empty((len(noise) + 1, *before.shape)), np.empty(noise.shape)
-        path[0], values = before, np.empty(noise.shape[:2])
-        # The chain predicts the states. Where F is not linear they are mended and tried again,
-        # which settles at least one more step each time, and mostly all of them in a few.
-        while done < len(noise):
-            for t in range(done, len(noise)):
-                np.add(np.dot(path[t], carry[t]), kicks[t], out=path[t + 1])
-            rest = slice(start + done, part.stop)
-            draws[done:] = apply_to_clouds(chain.gain[rest], path[done:-1]) + fresh[done:]
-            states, values[done:] = self.density.terms.evaluate(
-                self.density.rows[rest],
-                path[done:-1] + self._previous[rest, None],
-                draws[done:] + chain.mean.draw[rest, None],
-            )
-            miss = states - chain.mean.state[rest, None] - path[done + 1 :]
-            if (np.abs(miss) <= self._slack).all():
-                break
-            miss[~np.isfinite(miss)] = 0
-            wrong = (np.abs(miss) > self._slack).any(axis=(1, 2))
-            path[done + 1 :] += miss
-            kicks[done:] += miss
-            done += int(np.append(wrong, True).argmax()) + 1
-        values += np.einsum("tni,tni->tn", noise, noise) / 2 + chain.log_volume[part, None]
-        return Block(path[:-1], draws, path[1:], values)
-
-    def log_twist(self, start: int, states: np.ndarray) -> np.ndarray:
-        """What the chain expects of all later terms, up to a constant."""
-        part = slice(start, start + len(states))
-        slopes = (
-            self.chain.later_slope[part, None]
-            - apply_to_clouds(self.chain.later_precision[part], states) / 2
-        )
-        return np.einsum("tni,tni->tn", slopes, states)
-
-    def log_weights(self, noise: np.ndarray) -> np.ndarray:
-        """The log-weight of each whole path."""
-        before, total = np.zeros(noise.shape[1:]), np.zeros(noise.shape[1])
-        step = max(_PAGE // before.size, 1)
-        for start in range(0, len(noise), step):
-            block = self.propose(start, before, noise[start : start + step])
-            before, total = block.state[-1], total + block.log_ratio.sum(axis=0)
-        return total
 
 
 class _Cut(NamedTuple):
@@ -137,7 +58,7 @@ class TwistedFilter:
         self.proposal, self.size = proposal, -(-size // GROUP) * GROUP
         self._steps, self._dim = proposal.chain.mean.state.shape
         self._seed, self._mirrored = [*seed, *b"ahead"], mirrored
-        self._page, self._open = max(_PAGE // (self.size * self._dim), 1), (-1, np.empty(0))
+        self._page, self._open = max(AT_ONCE // (self.size * self._dim), 1), (-1, np.empty(0))
         self._rng = np.random.default_rng([*self._seed, 0])
         self._cuts: list[_Cut] = []
         self.terms, self.unevenness, self.least, self.worst = np.zeros(self._steps), 0.0, 1.0, 0
@@ -149,9 +70,7 @@ class TwistedFilter:
         states, carried = np.zeros((self.size, self._dim)), np.zeros(self.size)
         while t < self._steps:
             block = self.proposal.propose(t, states, self._noise(t, t + length))
-            sums = carried + np.cumsum(block.log_ratio, axis=0)
-            log_weights = sums + self.proposal.log_twist(t, block.state)
-            log_weights[np.isnan(log_weights)] = -np.inf
+            log_weights = block.log_weights + carried
             tops = log_weights.max(axis=1)
             weights = np.exp(log_weights - tops[:, None])
             totals = weights.sum(axis=1)
@@ -162,7 +81,7 @@ class TwistedFilter:
                 return
             levels = tops[: last + 1] + np.log(totals[: last + 1] / self.size)
             self.terms[t : t + last + 1] = np.diff(levels, prepend=0)
-            t, states, carried = t + last + 1, block.state[last], sums[last] - levels[-1]
+            t, states, carried = t + last + 1, block.state[last], log_weights[last] - levels[-1]
             if shares[last] >= 0.5 and t < self._steps:
                 length = min(2 * length, self._page)
                 continue
@@ -173,7 +92,7 @@ class TwistedFilter:
             if keep:
                 self._cuts.append(_Cut(t, states.copy(), weights[last].copy(), ancestors))
             states, length, since = states[ancestors], max(t - since, length // 2, 4), t
-            carried = -self.proposal.log_twist(t - 1, states[None])[0]
+            carried = np.zeros(self.size)
 
     @property
     def error(self) -> float:
@@ -253,11 +172,10 @@ class TwistedFilter:
     ) -> np.ndarray:
         """The log-weight that each of `[choices, paths, dim]` parents would go on to earn."""
         before = parents.reshape(-1, self._dim)
-        total = -self.proposal.log_twist(start - 1, before[None])[0]
+        total = np.zeros(len(before))
         for t, _, noise in self._pieces(lineage, start, stop):
             block = self.proposal.propose(t, before, np.tile(noise, (1, len(parents), 1)))
-            before, total = block.state[-1], total + block.log_ratio.sum(axis=0)
-        total += self.proposal.log_twist(stop - 1, before[None])[0]
+            before, total = block.state[-1], total + block.log_weights[-1]
         return total.reshape(parents.shape[:2])
 
     def _pieces(

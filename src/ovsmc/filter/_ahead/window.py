@@ -17,7 +17,8 @@ from ovsmc.filter._ahead.approximation import Approximation, first_mode, sole_mo
 from ovsmc.filter._ahead.chain import Chain, Point, solve
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
+from ovsmc.filter._ahead.paths import ChainProposal
+from ovsmc.filter._ahead.twisted import TwistedFilter
 
 _FORGOTTEN = 0.01  # The share of the start's error that may reach the end.
 _WORK, _FEWEST, _MOST = 2**18, 1024, 4096  # Values in one filter, and limits on its particles.

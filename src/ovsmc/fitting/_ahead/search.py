@@ -14,8 +14,9 @@ from ovsmc.filter._ahead.approximation import Approximation, first_mode, sole_mo
 from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.terms import GROUP, Terms, as_rows
-from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
+from ovsmc.filter._ahead.paths import GROUP, ChainProposal
+from ovsmc.filter._ahead.terms import Terms, as_rows
+from ovsmc.filter._ahead.twisted import TwistedFilter
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._ahead.bfgs import BFGS, Edge, Iterate
 from ovsmc.fitting._ahead.peak import describe_peak
@@ -29,6 +30,7 @@ from ovsmc.fitting._problem import Outcome, Problem
 # log-likelihood's Monte Carlo error.
 _TOLERANCE, _SHORTFALL, _ERROR = 1e-4, 0.01, 0.05
 _ROUNDS = 20
+_LONG = 3000  # Rows, from which compiling their derivatives pays in one fit.
 _MOST_PATHS, _MOST_PASSES, _SURELY_ENOUGH = 1024, 32, 1024
 
 
@@ -40,7 +42,8 @@ class AheadSearch:
         self._terms: Terms | None = None
 
     def __call__(self, problem: Problem) -> Outcome:
-        self._terms = self._terms or Terms(problem.model, self._shapes, problem.records.inputs)
+        inputs, long = problem.records.inputs, problem.records.steps > _LONG
+        self._terms = self._terms or Terms(problem.model, self._shapes, inputs, compiled=long)
         return _Run(self._terms, problem, self._size).run()
 
 

@@ -16,7 +16,8 @@ from scipy.special import logsumexp
 from ovsmc.filter._ahead.chain import Chain, apply_to_clouds, earlier
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.twisted import ChainProposal, TwistedFilter
+from ovsmc.filter._ahead.paths import ChainProposal
+from ovsmc.filter._ahead.twisted import TwistedFilter
 from ovsmc.fitting._ahead.bfgs import Edge, Iterate
 from ovsmc.fitting._problem import Problem
 
@@ -71,13 +72,16 @@ class Corrected(Laplace):
 
     def __init__(self, laplace: Laplace, start: Iterate, run: TwistedFilter, count: int) -> None:
         super().__init__(laplace.density, laplace.problem)
-        chain, drawn = self._beside(start.theta, start.anchor), run.proposal.chain.mean
-        moved, whitener = earlier(drawn.state - chain.mean.state), np.linalg.inv(chain.root)
+        chain, drawn = self._beside(start.theta, start.anchor), run.proposal.chain
+        moved, whitener = earlier(drawn.mean.state - chain.mean.state), np.linalg.inv(chain.root)
         self._noise = np.empty((len(moved), count, moved.shape[1]))
         for t, block, _ in run.paths(count):
-            part = slice(t, t + len(block.draw))
-            draws = block.draw + (drawn.draw[part] - chain.mean.draw[part])[:, None]
-            draws -= apply_to_clouds(chain.gain[part], block.before + moved[part, None])
+            part = slice(t, t + len(block.noise))
+            before = np.concatenate([block.before[None], block.state[:-1]])
+            draws = apply_to_clouds(drawn.gain[part], before)
+            draws += apply_to_clouds(drawn.root[part], block.noise)
+            draws += (drawn.mean.draw[part] - chain.mean.draw[part])[:, None]
+            draws -= apply_to_clouds(chain.gain[part], before + moved[part, None])
             self._noise[part] = apply_to_clouds(whitener[part], draws)
         self._level, self._base = run.terms.sum(), np.zeros(count)
         self._base = self._log_ratios(chain)

@@ -32,7 +32,7 @@ from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.chain import Chain, Expansion
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.terms import _brief, _serving
+from ovsmc.filter._ahead.terms import brief, for_each_row, serving
 from ovsmc.filter._resampling import effective_share, systematic
 from ovsmc.filter._step import normalize
 
@@ -63,7 +63,7 @@ class CompiledFilter:
         shapes = [[], [_BATCH], list(density.rows.shape), path, path]
         shapes += [[_BATCH, *parameter.shape] for parameter in vector.parameters.values()]
         function = tf.function(self._batch, jit_compile=True, autograph=False)
-        with compiling(surely=False), _serving(), vector.locked():
+        with compiling(surely=False), serving(), vector.locked():
             self._call = Wide(function, shapes, self._dtype, density.terms.copies)
 
     def __call__(self, thetas: np.ndarray, seeds: Sequence[int], start: Chain) -> np.ndarray:
@@ -90,7 +90,7 @@ class CompiledFilter:
                 self._has_run = True
             return np.concatenate([*found, *pool.map(run, firsts)])
         except tf.errors.OpError as error:
-            raise CannotLookAhead(f"XLA cannot compile the model ({_brief(error)})") from error
+            raise CannotLookAhead(f"XLA cannot compile the model ({brief(error)})") from error
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -123,13 +123,8 @@ class CompiledFilter:
         ) -> tuple[Any, ...]:
             trial = path + stride * move
             pairs = tf.concat([_earlier(trial), trial * noisy], axis=1)
-            here = Expansion(
-                *tf.vectorized_map(
-                    lambda row: self._terms._derivatives(*row),
-                    (rows, pairs, trial, tf.zeros_like(trial)),
-                    warn=False,
-                )
-            )
+            tables = rows, pairs, trial, tf.zeros_like(trial)
+            here = Expansion(*for_each_row(self._terms.derivatives, *tables))
             gap = here.state - trial
             laws, distance = as_one_kernel(lambda: _backward(here, gap))
             value = tf.reduce_sum(here.value)
@@ -163,7 +158,7 @@ class CompiledFilter:
             carry, push, root = (tf.gather(table, t) for table in laws[:3])
             mean = tf.gather(path, t) + push + _times(x - tf.gather(before, t), tf.transpose(carry))
             draw = mean * tf.gather(noisy, t) + _times(noise, tf.transpose(root))
-            state, term = self._terms._term(tf.gather(rows, t), x, draw)
+            state, term = self._terms.term(tf.gather(rows, t), x, draw)
             volume = tf.reduce_sum(tf.math.log(tf.linalg.diag_part(root)))
             return t + 1, state, log_weights + term + volume + tf.reduce_sum(noise**2, axis=1) / 2
 

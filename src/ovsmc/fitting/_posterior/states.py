@@ -29,7 +29,8 @@ from ovsmc.filter._ahead.approximation import Approximation
 from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.terms import GROUP, Terms, as_rows
+from ovsmc.filter._ahead.paths import GROUP
+from ovsmc.filter._ahead.terms import Terms, as_rows
 from ovsmc.filter._ahead.twisted import TwistedFilter
 from ovsmc.filter._forecast import Forecaster
 from ovsmc.filter._imputation import Imputer
