@@ -19,7 +19,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from ovsmc._core._errors import check_count
-from ovsmc._core._xla.kernel import stored, subroutine
+from ovsmc._core._xla.kernel import has_kernels, stored, subroutine
+from ovsmc._core._xla.layout import is_tall
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _TAIL = 4.6  # Just above sqrt(-log(4p(1 - p))) at the least p that `normal` draws.
@@ -73,13 +74,19 @@ def normal(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
     """Standard normal numbers, by inversion. In float32 the tails end at 6.3."""
     if dtype == tf.float64:
         return tf.math.ndtri(uniform(key, shape, dtype))
-    return tf.reshape(_short_normal(key, math.prod(shape), dtype), shape)
+    if has_kernels() and is_tall(tf.TensorShape(shape)):  # The same numbers, laid out for `layout`.
+        return tf.transpose(_short_normal(key, tuple(shape), dtype))
+    return tf.reshape(_short_normal(key, (math.prod(shape),), dtype), shape)
 
 
 @subroutine
-def _short_normal(key: tf.Tensor, size: int, dtype: tf.DType) -> tf.Tensor:
+def _short_normal(key: tf.Tensor, shape: tuple[int, ...], dtype: tf.DType) -> tf.Tensor:
+    """A vector, or the transpose of a matrix."""
+    index = tf.range(shape[0])
+    if len(shape) == 2:
+        index = index * shape[1] + tf.range(shape[1])[:, None]
     # In three short passes, the processor overlaps more particles than in a long one.
-    signed = stored(tf.cast(tf.bitcast(_short_bits(key, [size]), tf.int32), dtype))
+    signed = stored(tf.cast(tf.bitcast(_hashed(key, index), tf.int32), dtype))
     tail = tf.abs(signed + 0.5) * 2.0**-32
     # XLA's erfinv is not vectorized, and costs four times this polynomial.
     root = stored(tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0)))
@@ -124,17 +131,21 @@ def _bits(key: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
 
 
 def _short_bits(key: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
+    return tf.reshape(_hashed(key, tf.range(math.prod(shape))), shape)
+
+
+def _hashed(key: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
     """32 bits each, from two rounds of Wellons's lowbias32. Such products vectorize well.
 
     Half the key enters each round. With one round, keys would only shift a common sequence.
     """
     low, high = (tf.cast(half, tf.uint32) for half in (key, _shift(key, 32)))
-    z = tf.bitcast(tf.range(math.prod(shape)), tf.uint32)
+    z = tf.bitcast(index, tf.uint32)
     for half in (low, high):
         z += half
         z = tf.bitwise.bitwise_xor(z, _shift(z, 16)) * tf.constant(0x7FEB352D, tf.uint32)
         z = tf.bitwise.bitwise_xor(z, _shift(z, 15)) * tf.constant(0x846CA68B, tf.uint32)
-    return tf.reshape(tf.bitwise.bitwise_xor(z, _shift(z, 16)), shape)
+    return tf.bitwise.bitwise_xor(z, _shift(z, 16))
 
 
 def _word(value: int) -> tf.Tensor:

@@ -65,7 +65,7 @@ class _Rewriter:
         if len(op.outputs) != 1:
             return None
         kind, (output,) = op.type, op.outputs
-        if not (kind == "MatMul" or kind in _SUMS or _is_tall(output.shape)) or not _is_static(op):
+        if not (kind == "MatMul" or kind in _SUMS or is_tall(output.shape)) or not _is_static(op):
             return None
         if kind == "MatMul" or kind in _SUMS:
             rule = self._product if kind == "MatMul" else self._sum
@@ -74,6 +74,8 @@ class _Rewriter:
             return op.inputs[0] if op.inputs[0].shape == output.shape else None
         if kind == "ConcatV2" and tf.get_static_value(op.inputs[-1]) in (1, -1):
             return self._flip(stored(tf.concat(list(map(self._operand, op.inputs[:-1])), 0)))
+        if kind == "Transpose" and _flips(op):
+            return self._flip(op.inputs[0])
         if kind == "BiasAdd":
             return self._flip(tf.add(*map(self._operand, op.inputs)))
         if kind not in kernel.ELEMENTWISE:
@@ -92,7 +94,7 @@ class _Rewriter:
         """Its transpose, as it broadcasts. Rows that come from elsewhere are rearranged once."""
         if value.shape.rank < 2:
             return tf.reshape(value, [-1, 1]) if value.shape.rank else value
-        rearranged = _is_tall(value.shape) and value.op.type not in _CONSTANT
+        rearranged = is_tall(value.shape) and value.op.type not in _CONSTANT
         return self._flip(value, _rearranged if rearranged else tf.transpose)
 
     def _product(self, op: tf.Operation) -> tf.Tensor | None:
@@ -106,7 +108,7 @@ class _Rewriter:
         )
         tiny = min(sides) == 1 or math.prod(sorted(sides)[:2]) <= _FEW_WEIGHTS
         multiply = _multiply if self._one_kernel or tiny else tf.matmul
-        if rows == 1 and _is_tall(b.shape):
+        if rows == 1 and is_tall(b.shape):
             return self._flip(multiply(self._operand(b), self._flip(a)))
         if rows > columns and (rows >= _FEWEST_ROWS or inner > _UNROLLED or columns == 1):
             return self._flip(multiply(self._flip(b), self._operand(a)))
@@ -118,7 +120,7 @@ class _Rewriter:
         before, after = values.shape.num_elements(), shape.num_elements()
         if axes is None or values.shape.rank > 2 or before == after:
             return None
-        if _is_tall(values.shape):
+        if is_tall(values.shape):
             sums, axes = self._operand(values), np.ravel(axes) % 2
             if 0 in axes:
                 sums = _multiply(sums, tf.ones([sums.shape[1], 1], sums.dtype))
@@ -150,12 +152,16 @@ def _sides(product: tf.Operation) -> tuple[int, int, int]:
     return rows, product.inputs[0].shape[0 if product.get_attr("transpose_a") else 1], columns
 
 
+def _flips(transpose: tf.Operation) -> bool:
+    return np.array_equal(tf.get_static_value(transpose.inputs[1]), [1, 0])
+
+
 def _is_static(op: tf.Operation) -> bool:
     """Whether all its shapes are known, and none is empty."""
     return all(value.shape.num_elements() for value in (*op.inputs, *op.outputs))
 
 
-def _is_tall(shape: tf.TensorShape) -> bool:
+def is_tall(shape: tf.TensorShape) -> bool:
     if shape.rank != 2 or not shape.is_fully_defined():
         return False
     return shape[0] >= _FEWEST_ROWS and 1 < shape[1] <= min(shape[0], _WIDEST)
@@ -179,15 +185,13 @@ def _multiply(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
         return stored(a) @ stored(b)  # For a vector, XLA writes good loops of its own.
     if inner <= _UNROLLED:
         return _outer_products(a, b)
-    flipped = b.op.type == "Transpose" and np.array_equal(
-        tf.get_static_value(b.op.inputs[1]), [1, 0]
-    )
+    flipped = b.op.type == "Transpose" and _flips(b.op)
     return _row_by_row(a, b.op.inputs[0] if flipped else b, flipped)
 
 
 @subroutine
 def _outer_products(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    b = stored(b, 0) if a.shape[0] > 1 else b  # Or XLA would compute it again for every row.
+    b = stored(b, 0)  # Or XLA would compute it again for every row.
     terms = list(map(tf.multiply, tf.split(a, a.shape[1], 1), tf.split(b, b.shape[0])))
     total = tf.add_n(terms[:_AT_ONCE])
     for first in range(_AT_ONCE, len(terms), _AT_ONCE):
