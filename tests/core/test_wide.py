@@ -1,5 +1,7 @@
 import numpy as np
+import pytest
 import tensorflow as tf
+from scipy import special
 
 from ovsmc._core._xla.wide import Float64Copies, Wide
 
@@ -22,3 +24,12 @@ def test_float32_code_with_variables_constants_and_a_loop_runs_in_float64():
     assert variable.numpy() == 3
     copies.refresh()
     np.testing.assert_allclose(wide(x)[0], 27 * x + 0.75, rtol=1e-15)
+
+
+def test_what_xla_refuses_runs_as_a_plain_graph():
+    def function(x):
+        return [tf.math.special.fresnel_sin(x) + 0.5]
+
+    wide, x = Wide(function, [[2]], tf.float32, Float64Copies(), jit=True), np.array([0.3, 1.1])
+    with pytest.warns(UserWarning, match="XLA cannot compile"):
+        np.testing.assert_allclose(wide(x)[0], special.fresnel(x)[0] + 0.5, rtol=1e-12)

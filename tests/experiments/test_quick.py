@@ -52,7 +52,9 @@ def test_linear_gaussian(quick):
 
 def test_one_pass(quick):
     numbers = quick("one_pass")
-    assert max(row["max"] for row in numbers["table"]) < 15
+    short = {row["case"]: row["max"] for row in numbers["table"]}
+    assert short.pop("500 missing") < 15  # It is judged on all 600 rows, and has seen 100.
+    assert len(short) == 4 and max(short.values()) < 3.5  # The manual's worst run.
     assert numbers["records"] == 2
 
 

@@ -229,7 +229,7 @@ def volatility():
 
 def with_returns(likelihood, y):
     """The compiled code takes the data as an argument, so one compilation serves every record."""
-    likelihood._ahead._density.rows[:, 1] = y
+    likelihood._ahead.density.rows[:, 1] = y
     likelihood._particles.records[0].values[:, 0] = y
 
 

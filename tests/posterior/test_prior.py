@@ -11,7 +11,6 @@ import ovsmc
 from ovsmc import posterior
 from ovsmc._modelling._prior import Prior
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.fitting._posterior.vector import BatchVector
 from ovsmc.models import LinearGaussian
 
 WIDE = tfd.HalfNormal(5.0)
@@ -54,8 +53,9 @@ def test_a_narrow_prior_is_zero_outside_and_moves_the_start(priors):
 def test_a_triangles_zeros_and_a_simplexs_last_entry_do_not_count():
     model = LinearGaussian(0.5 * np.eye(2), np.eye(2), [[2.0, -1.0], [0.0, 3.0]], 1.0, learn="Su")
     model.shares = ovsmc.Parameter([0.2, 0.3, 0.5], tfb.IteratedSigmoidCentered())
-    vector, thetas = BatchVector(model), np.random.default_rng(0).normal(size=(3, 5))
-    assert vector.log_jacobian(thetas) == pytest.approx(ParameterVector(model).log_jacobian(thetas))
+    vector, thetas = ParameterVector(model), np.random.default_rng(0).normal(size=(9, 5))
+    alone = [vector.log_jacobian(theta[None])[0] for theta in thetas[:2]]
+    assert vector.log_jacobian(thetas)[:2] == pytest.approx(alone)
     priors = {"Su": tfd.Normal(0.0, 4.0), "shares": tfd.Dirichlet([2.0, 3.0, 4.0])}
     truth = stats.norm(0, 4).logpdf([2, -1, 3]).sum()
     truth += stats.dirichlet([2, 3, 4]).logpdf([0.2, 0.3, 0.5])

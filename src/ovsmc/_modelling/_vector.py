@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -19,6 +20,7 @@ from ovsmc._modelling._parameter import check_names
 # One for each variable that is in use, since two models may share some.
 _locks: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _registering = threading.Lock()
+_FEW = 8  # Values that are not worth a trace.
 
 
 class ParameterVector:
@@ -90,15 +92,30 @@ class ParameterVector:
 
     def natural(self, thetas: Any) -> dict[str, tf.Tensor]:
         """Each parameter in float64, `[batch, *shape]`, for `[batch, size]`. It has gradients."""
-        thetas, found = tf.convert_to_tensor(thetas, tf.float64), {}
-        for name, parameter in self.parameters.items():
-            free = tf.reshape(thetas[:, self.slices[name]], [len(thetas), *parameter._free.shape])
-            forward = parameter._constraint.forward
-            if _is_elementwise(parameter._constraint):
-                found[name] = forward(free)
-            else:
-                found[name] = tf.stack([forward(row) for row in tf.unstack(free)])
-        return found
+        thetas = tf.convert_to_tensor(thetas, tf.float64)
+        if all(_is_elementwise(parameter._constraint) for parameter in self.parameters.values()):
+            values = self._forward(thetas)
+        elif len(thetas) <= _FEW:  # The constraint of a matrix takes one value at a time.
+            values = list(map(tf.stack, zip(*map(self._forward, thetas), strict=True)))
+        else:
+            values = self._vectorized(thetas)
+        return dict(zip(self.parameters, values, strict=True))
+
+    def _forward(self, theta: tf.Tensor) -> list[tf.Tensor]:
+        return [
+            p._constraint.forward(
+                tf.reshape(theta[..., self.slices[name]], [*theta.shape[:-1], *p._free.shape])
+            )
+            for name, p in self.parameters.items()
+        ]
+
+    @cached_property
+    def _vectorized(self) -> Any:
+        def batch(thetas: tf.Tensor) -> Any:
+            return tf.vectorized_map(self._forward, thetas, warn=False)
+
+        spec = tf.TensorSpec([None, self.size], tf.float64)
+        return tf.function(batch, autograph=False).get_concrete_function(spec)
 
     def jacobians(self, thetas: np.ndarray) -> dict[str, np.ndarray]:
         """How each parameter's entries move with its free values, `[batch, entries, free]`."""

@@ -23,6 +23,7 @@ from ovsmc.filter._bootstrap import BootstrapFilter
 from ovsmc.filter._health import RoundingWatch
 
 BOOTSTRAP_PARTICLES, _AHEAD_PARTICLES = 1000, 256
+_LONG = 500  # Rows, from which compiling their derivatives pays in some hundred calls.
 
 
 class LogLikelihood(Protocol):
@@ -47,13 +48,16 @@ def likelihood_for(
     size: int | None = None,
     method: str = "auto",
     vector: ParameterVector | None = None,
+    *,
+    warns: bool = True,
 ) -> LogLikelihood:
     """Choose the method once, at the model's present values.
 
-    The free vectors are those of `vector`, by default the trainable values.
+    The free vectors are those of `vector`, by default the trainable values. It `warns` of the
+    first collapse; turn that off to try wild values.
     """
     vector = vector or ParameterVector(model)
-    particles = ByParticles(model, shapes, records, size or BOOTSTRAP_PARTICLES, vector)
+    particles = ByParticles(model, shapes, records, size or BOOTSTRAP_PARTICLES, vector, warns)
 
     def ahead() -> LogLikelihood:
         with vector.locked():
@@ -66,13 +70,9 @@ def likelihood_for(
 
 
 class ByParticles:
-    """A bootstrap filter. It reads the model's own variables, so it borrows them.
+    """A bootstrap filter. It reads the model's own variables, so it borrows them."""
 
-    Attributes:
-        warns: Of a collapse, the first time. Turn it off to try wild values.
-    """
-
-    method, reason, warns = "particles", "", True
+    method, reason = "particles", ""
 
     def __init__(
         self,
@@ -81,16 +81,17 @@ class ByParticles:
         records: Sequence[Series],
         size: int,
         vector: ParameterVector,
+        warns: bool = False,
     ) -> None:
         self.model, self.shapes, self.records, self.vector = model, shapes, records, vector
-        self.filter = BootstrapFilter(model, shapes, size, "likelihood")
+        self.filter, self._warns = BootstrapFilter(model, shapes, size, "likelihood"), warns
 
     def __call__(self, thetas: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
         found = []
         with self.vector.borrowed():
             for theta, seed in zip(thetas, seeds, strict=True):
                 self.vector.write(theta)
-                found.append(self.filter(self.records, int(seed), watch=self.warns))
+                found.append(self.filter(self.records, int(seed), watch=self._warns))
         return np.array(found)
 
 
@@ -103,12 +104,12 @@ class ByLookingAhead:
     method, reason = "look-ahead", ""
 
     def __init__(self, particles: ByParticles, size: int, *, insist: bool) -> None:
-        self.particles, self._size, self._lock = particles, size, threading.Lock()
+        self.particles, self.size, self._lock = particles, size, threading.Lock()
         records = particles.records
         inputs = np.concatenate([record.inputs for record in records])
-        terms = Terms(particles.model, particles.shapes, inputs, compiled=True)
-        self._density = Density(terms, as_rows(records))
-        self._start = start = Approximation(self._density)
+        terms = Terms(particles.model, particles.shapes, inputs, compiled=len(inputs) > _LONG)
+        self.density = Density(terms, as_rows(records))
+        self.start = start = Approximation(self.density)
         if start.shape == "other":
             runs = bootstrap_runs(particles.filter, records, 0)
             if not insist and np.isfinite(runs).all() and runs.std(ddof=1) < 1:
@@ -127,17 +128,17 @@ class ByLookingAhead:
     def __call__(self, thetas: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
         with self._lock:
             with self.particles.vector.locked():
-                self._density.terms.copies.refresh()
+                self.density.terms.copies.refresh()
             return np.array([self._at(*pair) for pair in zip(thetas, seeds, strict=True)])
 
     def _at(self, theta: np.ndarray, seed: int) -> float:
         """No choice here depends on the noise or on earlier calls, which would bias the value."""
-        density = self._density
+        density = self.density
         density.terms.write(self.particles.vector, theta)
         with suppress(CannotLookAhead):
-            here = Approximation(density, density.mode(self._start.mode.mean), probes=512)
+            here = Approximation(density, density.mode(self.start.mode.mean), probes=512)
             if here.shape == "normal":
                 return here.mode.log_likelihood
             key = [int(seed), *b"likelihood"]
-            return float(TwistedFilter(here.proposal(rounds=2), self._size, key).terms.sum())
+            return float(TwistedFilter(here.proposal(rounds=2), self.size, key).terms.sum())
         return float(self.particles(theta[None], [seed])[0])

@@ -134,12 +134,9 @@ def _likelihood(
         return like(thetas, rng.integers(2**62, size=len(thetas)).tolist())
 
     while True:
-        like: Any = likelihood_for(model, shapes, records, size, vector=vector)
-        getattr(like, "particles", like).warns = False
-        noise, used = (
-            spread_of(values(np.tile(vector.read(), (16, 1)))),
-            size or BOOTSTRAP_PARTICLES,
-        )
+        like = likelihood_for(model, shapes, records, size, vector=vector, warns=False)
+        noise = spread_of(values(np.tile(vector.read(), (16, 1))))
+        used = size or BOOTSTRAP_PARTICLES
         if asked or (size := particles_for(noise, used, _MOST_PARTICLES)) == used:
             return values, min(noise, 2 * NOISY)
 

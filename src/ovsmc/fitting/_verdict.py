@@ -78,8 +78,7 @@ def conclusion(trouble: str | None, notes: Mapping[str, str]) -> tuple[bool, str
 
 def data_trouble(values: np.ndarray) -> str | None:
     """What in the data themselves explains a fit that failed."""
-    columns = (column[~np.isnan(column)] for column in values.reshape(len(values), -1).T)
-    constant = [i for i, column in enumerate(columns) if len(column) > 1 and not np.ptp(column)]
+    constant = [i for i, column in _columns(values).items() if not np.ptp(column)]
     if not constant:
         return None
     which = "The series" if values[0].size == 1 else f"Coordinate {constant[0]} of the observations"
@@ -91,8 +90,13 @@ def data_trouble(values: np.ndarray) -> str | None:
 
 def are_coarse(values: np.ndarray) -> bool:
     """Whether some column is so large beside its steps that float32 keeps few digits of them."""
+    return any(np.abs(c).max() > 1e4 * np.abs(np.diff(c)).mean() for c in _columns(values).values())
+
+
+def _columns(values: np.ndarray) -> dict[int, np.ndarray]:
+    """What is observed of each column that has two values or more."""
     columns = (column[~np.isnan(column)] for column in values.reshape(len(values), -1).T)
-    return any(len(c) > 1 and np.abs(c).max() > 1e4 * np.abs(np.diff(c)).mean() for c in columns)
+    return {i: column for i, column in enumerate(columns) if len(column) > 1}
 
 
 def particle_trouble(here: Evaluation, size: int, describe: Callable[[int], str]) -> str | None:

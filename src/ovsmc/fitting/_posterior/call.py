@@ -20,7 +20,6 @@ from ovsmc.fitting._posterior.likelihood import TunedLikelihood
 from ovsmc.fitting._posterior.mixture import Mixture
 from ovsmc.fitting._posterior.result import Posterior
 from ovsmc.fitting._posterior.states import States
-from ovsmc.fitting._posterior.vector import BatchVector
 from ovsmc.fitting._records import as_records
 from ovsmc.learners._scan import scan
 
@@ -67,7 +66,7 @@ def posterior(
     borrowed = ParameterVector(model).borrowed()
     with borrowed, progress_bar(progress, None, "draws", "posterior") as bar:
         # A layer makes its weights when it is first called, so the vector comes after the checks.
-        shapes, vector = data.examine(model, 1000, needs="draws"), BatchVector(model)
+        shapes, vector = data.examine(model, 1000, needs="draws"), ParameterVector(model)
         require_markov(model, "posterior", "Use OVSMC.")
         _check_number(model, vector.size)
         prior = Prior(model, vector, priors)

@@ -87,7 +87,7 @@ class TunedLikelihood:
         thetas = thetas[np.argsort((((thetas - thetas.mean(axis=0)) / spread) ** 2).sum(axis=1))]
         changed = False
         if self._ahead:
-            density = self._ahead._density
+            density = self._ahead.density
             density.terms.write(self._vector, thetas[0])
             with suppress(CannotLookAhead):
                 self._start = density.mode(self._start.mean) or self._start
@@ -119,27 +119,25 @@ class TunedLikelihood:
     def _look_ahead(self) -> bool:
         """Take that method if it serves at the model's values."""
         parts = self._records.parts
-        chosen = likelihood_for(self._model, self._shapes, parts, vector=self._vector)
+        chosen = likelihood_for(self._model, self._shapes, parts, vector=self._vector, warns=False)
         self.reason = chosen.reason
         if not isinstance(chosen, ByLookingAhead):
             return False
-        chosen.particles.warns = False
-        self._ahead, self._start, self._particles = chosen, chosen._start.mode, chosen.particles
-        normal = chosen._start.shape == "normal"
+        self._ahead, self._start = chosen, chosen.start.mode
+        normal = chosen.start.shape == "normal"
         self._resize(_PAIR if normal else _whole(np.clip(self._values / 64, 16, 256)))
         return True
 
     def _resize(self, size: int) -> None:
         self.size, self._compiled = size, None
         if self._ahead:
-            self._ahead._size = max(size, 64)
+            self._ahead.size = max(size, 64)
             if self._shapes.state_dim <= MOST_DIMENSIONS:
                 with suppress(CannotLookAhead):
-                    self._compiled = CompiledFilter(self._ahead._density, self._vector, size)
+                    self._compiled = CompiledFilter(self._ahead.density, self._vector, size)
         spare = max(_SPARE, 8 * size) if self._ahead else size
         parts = self._records.parts
         self._particles = ByParticles(self._model, self._shapes, parts, spare, self._vector)
-        self._particles.warns = False
 
     def _measure(self, thetas: np.ndarray) -> float:
         """From two estimates at each value. A filter that dies counts as very noisy."""
@@ -151,7 +149,7 @@ class TunedLikelihood:
     def _obstacle(self, thetas: np.ndarray) -> str | None:
         """To looking ahead. A path's density that is concave at the start may not be so here."""
         assert self._ahead is not None
-        density, first, lost = self._ahead._density, True, 0
+        density, first, lost = self._ahead.density, True, 0
         try:
             for theta in thetas:
                 density.terms.write(self._vector, theta)
