@@ -9,13 +9,20 @@ from statistics import median
 
 from compare import ask, start
 
-CASES = [
-    ("`OVSMC`", "with_ovsmc.py OVSMC multinomial", 1000),
-    ("`OVSMC`", "with_ovsmc.py OVSMC multinomial", 10_000),
-    ("`RML`", "with_ovsmc.py RML multinomial", 1000),
-    ("A network of Keras layers", "neural_ovsmc.py keras", 256),
-    ("Ten dimensions, `GaussianMLP(64, 64)`", "neural_ovsmc.py linear", 1000),
-    ("Ten dimensions, `GaussianMLP(64, 64)`", "neural_ovsmc.py linear", 10_000),
+# The label, the script, the particles, and the steps or calls of one timed run.
+STEPS = [
+    ("`OVSMC`", "with_ovsmc.py OVSMC multinomial", 1000, 2000),
+    ("`OVSMC`", "with_ovsmc.py OVSMC multinomial", 10_000, 200),
+    ("`RML`", "with_ovsmc.py RML multinomial", 1000, 2000),
+    ("A network of Keras layers", "neural_ovsmc.py keras", 256, 4000),
+    ("Ten dimensions, `GaussianMLP(64, 64)`", "neural_ovsmc.py linear", 1000, 2000),
+    ("Ten dimensions, `GaussianMLP(64, 64)`", "neural_ovsmc.py linear", 10_000, 200),
+    ("`update`", "calls_ovsmc.py update", 1000, 500),
+]
+CASES = [(f"{label}, N = {n:,}, µs a step", run, n, steps, 1e6) for label, run, n, steps in STEPS]
+CASES += [
+    ("`Likelihood` on 945 rows, ms", "calls_ovsmc.py likelihood", 256, 10, 1e3),
+    ("A repeated `fit` of EUR/USD, seconds", "calls_ovsmc.py fit", 0, 1, 1),
 ]
 FIRST = """
 import time, ovsmc
@@ -46,13 +53,12 @@ def main():
     sides = [{"PYTHONPATH": str(root.resolve() / "src"), "OVSMC_CACHE": "0"} for root in roots]
 
     print("| | The other | This | Times as fast |\n|---|---|---|---|")
-    for label, command, size in CASES:
-        steps = min(2 * 10**6 // size, 4000)
+    for label, command, size, steps, unit in CASES:
         pair = [start(sys.executable, command, size, steps, s) for s in sides]
-        rounds = [[ask(process) / steps * 1e6 for process in pair] for _ in range(11)]
+        rounds = [[ask(process) / steps * unit for process in pair] for _ in range(11)]
         for process in pair:
             process.communicate()
-        report(f"{label}, N = {size:,}, µs a step", rounds)
+        report(label, rounds)
     report("The first result, seconds", [list(map(first_result, sides)) for _ in range(2)])
 
 
