@@ -1,7 +1,8 @@
 """Maximize a smooth function that has no noise, from its values alone (BFGS).
 
 Quasi-Newton steps stay in the constraints' trust region. Differences are taken along directions of
-about one standard error, so that they are free of the parameters' scales and correlations.
+about one standard error, so that they are free of the parameters' scales and correlations. SciPy's
+BFGS and L-BFGS-B need more values, and stop on the plateau beside a bound.
 """
 
 from __future__ import annotations
