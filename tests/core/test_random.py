@@ -4,6 +4,7 @@ import tensorflow as tf
 from scipy import stats
 
 from ovsmc._core import _random
+from ovsmc._core._xla.compile import Compiled
 
 
 def test_bits_are_the_published_splitmix64_sequence():
@@ -65,3 +66,9 @@ def test_no_step_has_a_shifted_copy_of_the_numbers_of_another():
     bits = table(_random.split(_random.make_key(0), tf.range(2000)), 2048).astype(np.uint64)
     successive = (bits[:, :-1] << np.uint64(32) | bits[:, 1:]).ravel()
     assert len(np.unique(successive)) == len(successive)
+
+
+def test_a_tall_matrix_of_normal_numbers_is_the_same_compiled():
+    key = _random.make_key(0)
+    compiled = Compiled(lambda key: _random.normal(key, [40, 3], tf.float32))(key)
+    np.testing.assert_allclose(compiled, _random.normal(key, [40, 3], tf.float32), atol=1e-5)

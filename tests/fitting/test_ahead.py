@@ -17,8 +17,8 @@ import ovsmc
 from ovsmc._core._errors import UsageError
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
-from ovsmc._core._xla import compile as _compile
 from ovsmc._modelling._probe import probe
+from ovsmc.filter._loop import Loop
 from ovsmc.fitting._methods import Fitter
 from ovsmc.fitting._problem import Problem
 from ovsmc.fitting._records import Records
@@ -192,8 +192,8 @@ def test_the_dollar_as_fractions_reaches_the_quadrature_maximum():
 
 
 @pytest.mark.slow
-def test_a_jump_of_sixty_standard_deviations_is_fitted_and_nothing_is_compiled(monkeypatch):
-    monkeypatch.setattr(_compile.Compiled, "__call__", None)
+def test_a_jump_of_sixty_standard_deviations_is_fitted_and_no_plain_filter_runs(monkeypatch):
+    monkeypatch.setattr(Loop, "advance", None)
     y = ovsmc.data.euro_returns("GBP")[2000:2600].to_numpy(copy=True)
     y[150] = 60 * y[:150].std()
     result = ovsmc.fit(StochasticVolatility(), y, seed=0)

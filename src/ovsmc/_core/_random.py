@@ -82,11 +82,9 @@ def normal(key: tf.Tensor, shape: Sequence[int], dtype: tf.DType) -> tf.Tensor:
 @subroutine
 def _short_normal(key: tf.Tensor, shape: tuple[int, ...], dtype: tf.DType) -> tf.Tensor:
     """A vector, or the transpose of a matrix."""
-    index = tf.range(shape[0])
-    if len(shape) == 2:
-        index = index * shape[1] + tf.range(shape[1])[:, None]
+    bits = _short_bits(key, shape) if len(shape) == 1 else _short_bits(key, shape, transposed=True)
     # In three short passes, the processor overlaps more particles than in a long one.
-    signed = stored(tf.cast(tf.bitcast(_hashed(key, index), tf.int32), dtype))
+    signed = stored(tf.cast(tf.bitcast(bits, tf.int32), dtype))
     tail = tf.abs(signed + 0.5) * 2.0**-32
     # XLA's erfinv is not vectorized, and costs four times this polynomial.
     root = stored(tf.sqrt(tf.maximum(-tf.math.log(4 * tail * (1 - tail)), 0.0)))
@@ -130,16 +128,16 @@ def _bits(key: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
     return tf.reshape(split(key, tf.range(math.prod(shape))), shape)
 
 
-def _short_bits(key: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
-    return tf.reshape(_hashed(key, tf.range(math.prod(shape))), shape)
-
-
-def _hashed(key: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
+def _short_bits(key: tf.Tensor, shape: Sequence[int], *, transposed: bool = False) -> tf.Tensor:
     """32 bits each, from two rounds of Wellons's lowbias32. Such products vectorize well.
 
     Half the key enters each round. With one round, keys would only shift a common sequence.
     """
     low, high = (tf.cast(half, tf.uint32) for half in (key, _shift(key, 32)))
+    if transposed:
+        index = tf.range(shape[0]) * shape[1] + tf.range(shape[1])[:, None]
+    else:
+        index = tf.reshape(tf.range(math.prod(shape)), shape)
     z = tf.bitcast(index, tf.uint32)
     for half in (low, high):
         z += half
