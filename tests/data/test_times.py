@@ -146,7 +146,7 @@ def test_what_looks_like_time_and_is_not_understood_is_noted(read, header, label
         ({"time": "k"}, "Line 2: 'a' is not a date"),
         ({"time_format": "%d.%m.%Y"}, "Line 2: '2024-01-01' is not a date"),
         ({"time_format": "%Q"}, "not a date"),
-        ({"time_format": "%d%d"}, "not a date"),
+        ({"time_format": "%Y%d%d"}, "not a date"),
     ],
 )
 def test_times_that_do_not_fit_the_options_are_refused(read, options, said):
