@@ -191,7 +191,7 @@ def _multiply(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
 
 @subroutine
 def _outer_products(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    b = stored(b, 0)  # Or XLA would compute it again for every row.
+    b = stored(b, 0)  # Or XLA would compute it again for every row, in one long pass.
     terms = list(map(tf.multiply, tf.split(a, a.shape[1], 1), tf.split(b, b.shape[0])))
     total = tf.add_n(terms[:_AT_ONCE])
     for first in range(_AT_ONCE, len(terms), _AT_ONCE):

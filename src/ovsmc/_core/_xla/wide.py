@@ -54,7 +54,7 @@ class Wide(Compiled):
     ) -> None:
         super().__init__(function, jit=jit)
         self._specs = [tf.TensorSpec(shape, dtype) for shape in shapes]
-        self._copies = copies
+        self._copies = copies  # A handle does not keep its variable alive.
         self._trace(())
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:

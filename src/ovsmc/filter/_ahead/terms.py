@@ -123,9 +123,9 @@ class Terms:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The observations' mean and standard deviation, if states and emission are normal."""
         states = mean[:, None] + np.pad(root.mT, [(0, 0), (1, 0), (0, 0)])
-        step, margins = max(AT_ONCE // states[0].size // self.columns, 1), self.once(Terms._margins)
+        step = max(AT_ONCE // states[0].size // self.columns, 1)
         parts = (slice(start, start + step) for start in range(0, len(rows), step))
-        pieces = [margins(rows[part], states[part]) for part in parts]
+        pieces = [self._margins(rows[part], states[part]) for part in parts]
         loc, scale = map(np.concatenate, zip(*pieces, strict=True))
         std = np.hypot(np.linalg.norm(loc[:, 1:] - loc[:, :1], axis=1), scale[:, 0])
         shape = -1, *self.shapes.observation
@@ -136,6 +136,7 @@ class Terms:
         """To check against. It reads the model's own values."""
         return BootstrapFilter(self.model, self.shapes, _CHECK_PARTICLES, "check")
 
+    @cached_property
     def _margins(self) -> Callable[..., Any]:
         def margins(row: tf.Tensor, states: tf.Tensor) -> list[tf.Tensor]:
             law = self.model._emission(states, self._inputs(row), None)

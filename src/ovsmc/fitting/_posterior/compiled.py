@@ -63,7 +63,7 @@ class CompiledFilter:
         shapes = [[], [_BATCH], list(density.rows.shape), path, path]
         shapes += [[_BATCH, *parameter.shape] for parameter in vector.parameters.values()]
         function = tf.function(self._batch, jit_compile=True, autograph=False)
-        with compiling(surely=False), serving(), vector.locked():
+        with serving(), vector.locked():
             self._call = Wide(function, shapes, self._dtype, density.terms.copies)
 
     def __call__(self, thetas: np.ndarray, seeds: Sequence[int], start: Chain) -> np.ndarray:
