@@ -10,6 +10,7 @@ import ovsmc
 from ovsmc._core._xla import compile as compiling
 from ovsmc._core._xla import kernel, layout
 from ovsmc._core._xla.compile import Compiled
+from ovsmc._core._xla.products import HiddenLayers
 from ovsmc.models import AR1, LinearGaussian, LocalLevel, NeuralStateSpace, StochasticVolatility
 from ovsmc.proposals import GaussianMLP, ResidualMLP
 
@@ -46,6 +47,21 @@ def test_the_rewritten_graph_computes_the_same(rows, width, units, one_kernel):
     for found, truth in zip(rewritten(*arguments), network(*arguments), strict=True):
         np.testing.assert_allclose(found, truth, rtol=1e-9, atol=1e-11)
     assert is_one_kernel(rewritten) == one_kernel
+
+
+@pytest.mark.parametrize(("rows", "shared"), [(256, False), (301, False), (301, True)])
+def test_hidden_layers_go_in_tiles_unless_something_else_reads_them(rows, shared, monkeypatch):
+    def layers(x, first, bias, second, third):
+        units = tf.sin(tf.nn.relu(x @ first + bias) * x[:, :1] @ second)
+        return units @ third + (tf.reduce_sum(units) if shared else 0)
+
+    rng, tiled, in_tiles = np.random.default_rng(0), [], HiddenLayers._in_tiles
+    monkeypatch.setattr(HiddenLayers, "_in_tiles", lambda *a: tiled.append(1) or in_tiles(*a))
+    shapes = [(rows, 3), (3, 40), (40,), (40, 16), (16, 2)]
+    arguments = [tf.constant(rng.normal(size=shape) / 3) for shape in shapes]
+    found = Compiled(lambda *given: layout.particles_last(lambda: layers(*given)))(*arguments)
+    np.testing.assert_allclose(found, layers(*arguments), rtol=1e-9, atol=1e-11)
+    assert len(tiled) == (not shared)
 
 
 def test_an_operation_without_a_rule_reads_what_was_rewritten():

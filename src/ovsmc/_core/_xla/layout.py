@@ -14,21 +14,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ovsmc._core._xla import kernel
-from ovsmc._core._xla.compile import put_row
 from ovsmc._core._xla.kernel import stored, subroutine
+from ovsmc._core._xla.products import UNROLLED, HiddenLayers, is_transpose, multiply
 
 _FEWEST_ROWS, _WIDEST = 32, 128  # Of a matrix that is worth transposing.
 # The library multiplies twice as fast as a kernel, and on every core. That outweighs the cost of
 # its calls from so many multiplications in a step, or so many weights in a layer.
 _MOST_WORK, _MOST_WEIGHTS = 2**22, 2**11
 _FEW_WEIGHTS = 32  # The library is no faster for these.
-_UNROLLED, _AT_ONCE = 32, 12  # The terms of a product that are written out, and those in one pass.
 
 _SUMS = {"Sum", "Mean", "BiasAddGrad"}
 _CONSTANT = {"Const", "Fill", "BroadcastTo", "ZerosLike", "OnesLike"}
@@ -52,6 +52,8 @@ def particles_last(function: Callable[[], Any]) -> Any:
                 op._update_input(i, new[value.ref()])
         if (output := rewriter.replacement(op)) is not None:
             new[op.outputs[0].ref()] = output
+            if len(op.outputs[0].consumers()) > 1:
+                rewriter.keep_whole(output)
     return tf.nest.map_structure(lambda v: new.get(v.ref(), v) if tf.is_tensor(v) else v, result)
 
 
@@ -59,12 +61,18 @@ class _Rewriter:
     def __init__(self, one_kernel: bool) -> None:
         self._one_kernel = one_kernel
         self._transposes: dict[Any, tf.Tensor] = {}
+        self._layers = HiddenLayers()
+
+    def keep_whole(self, value: tf.Tensor) -> None:
+        self._layers.keep_whole(self._transposes.get(value.ref(), value))
 
     def replacement(self, op: tf.Operation) -> tf.Tensor | None:
         """For the operation's output, or `None` to keep it."""
         if len(op.outputs) != 1:
             return None
         kind, (output,) = op.type, op.outputs
+        if kind == "ConcatV2" and _is_static(op):
+            return self._concatenation(op)
         if not (kind == "MatMul" or kind in _SUMS or is_tall(output.shape)) or not _is_static(op):
             return None
         if kind == "MatMul" or kind in _SUMS:
@@ -72,17 +80,18 @@ class _Rewriter:
             return rule(op) if output.dtype.is_floating else None
         if kind in ("Identity", "StopGradient", "Reshape"):
             return op.inputs[0] if op.inputs[0].shape == output.shape else None
-        if kind == "ConcatV2" and tf.get_static_value(op.inputs[-1]) in (1, -1):
-            return self._flip(stored(tf.concat(list(map(self._operand, op.inputs[:-1])), 0)))
-        if kind == "Transpose" and _flips(op):
+        if is_transpose(op):
             return self._flip(op.inputs[0])
-        if kind == "BiasAdd":
-            return self._flip(tf.add(*map(self._operand, op.inputs)))
-        if kind not in kernel.ELEMENTWISE:
+        if kind not in kernel.ELEMENTWISE and kind != "BiasAdd":
             return None
-        inputs, attributes = list(map(self._operand, op.inputs)), dict(op.node_def.attr)
-        copy = op.graph._create_op_internal(kind, inputs, [output.dtype], attrs=attributes)
-        return self._flip(copy.outputs[0])
+        function = tf.add if kind == "BiasAdd" else partial(_applied, op)
+        return self._flip(self._layers.elementwise(function, *map(self._operand, op.inputs)))
+
+    def _concatenation(self, op: tf.Operation) -> tf.Tensor:
+        *parts, axis = op.inputs
+        if is_tall(op.outputs[0].shape) and tf.get_static_value(axis) in (1, -1):
+            return self._flip(stored(tf.concat(list(map(self._operand, parts)), 0)))
+        return tf.concat(list(map(stored, parts)), axis)  # What is fused into it is not vectorized.
 
     def _flip(self, matrix: tf.Tensor, transpose: Any = tf.transpose) -> tf.Tensor:
         if matrix.ref() not in self._transposes:
@@ -107,12 +116,13 @@ class _Rewriter:
             for matrix, name in zip(op.inputs, ("transpose_a", "transpose_b"), strict=True)
         )
         tiny = min(sides) == 1 or math.prod(sorted(sides)[:2]) <= _FEW_WEIGHTS
-        multiply = _multiply if self._one_kernel or tiny else tf.matmul
+        times = multiply if self._one_kernel or tiny else tf.matmul
         if rows == 1 and is_tall(b.shape):
-            return self._flip(multiply(self._operand(b), self._flip(a)))
-        if rows > columns and (rows >= _FEWEST_ROWS or inner > _UNROLLED or columns == 1):
-            return self._flip(multiply(self._flip(b), self._operand(a)))
-        return multiply(a, b)
+            return self._flip(times(self._operand(b), self._flip(a)))
+        if rows > columns and (rows >= _FEWEST_ROWS or inner > UNROLLED or columns == 1):
+            times = self._layers.product if self._one_kernel else times
+            return self._flip(times(self._flip(b), self._operand(a)))
+        return times(a, b)
 
     def _sum(self, op: tf.Operation) -> tf.Tensor | None:
         values, shape = op.inputs[0], op.outputs[0].shape
@@ -123,15 +133,23 @@ class _Rewriter:
         if is_tall(values.shape):
             sums, axes = self._operand(values), np.ravel(axes) % 2
             if 0 in axes:
-                sums = _multiply(sums, tf.ones([sums.shape[1], 1], sums.dtype))
+                sums = multiply(sums, tf.ones([sums.shape[1], 1], sums.dtype))
             if 1 in axes:
-                sums = _multiply(tf.ones([1, sums.shape[0]], sums.dtype), sums)
+                sums = multiply(tf.ones([1, sums.shape[0]], sums.dtype), sums)
         elif after == 1 and before >= kernel.LONG:
             # The library would take over what computes them, and is slow on a column.
             sums = kernel.total(stored(tf.reshape(values, [-1])))
         else:
             return None
         return tf.reshape(sums / (before // after) if op.type == "Mean" else sums, shape)
+
+
+def _applied(op: tf.Operation, *inputs: tf.Tensor) -> tf.Tensor:
+    """The same operation on other inputs."""
+    graph, types = tf.compat.v1.get_default_graph(), [op.outputs[0].dtype]
+    return graph._create_op_internal(op.type, inputs, types, attrs=dict(op.node_def.attr)).outputs[
+        0
+    ]
 
 
 def _fits_one_kernel(operations: list[tf.Operation]) -> bool:
@@ -152,10 +170,6 @@ def _sides(product: tf.Operation) -> tuple[int, int, int]:
     return rows, product.inputs[0].shape[0 if product.get_attr("transpose_a") else 1], columns
 
 
-def _flips(transpose: tf.Operation) -> bool:
-    return np.array_equal(tf.get_static_value(transpose.inputs[1]), [1, 0])
-
-
 def _is_static(op: tf.Operation) -> bool:
     """Whether all its shapes are known, and none is empty."""
     return all(value.shape.num_elements() for value in (*op.inputs, *op.outputs))
@@ -172,42 +186,3 @@ def _rearranged(values: tf.Tensor) -> tf.Tensor:
     """The transpose, in memory too. XLA only relabels the axes, unless it must compute."""
     relabelled = stored(tf.transpose(values), 0)
     return stored(tf.where(stored(tf.constant(True), 0), relabelled, tf.zeros_like(relabelled)), 0)
-
-
-def _multiply(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """`a @ b` without the library. It is quickest if `b` has long rows."""
-    (rows, inner), columns = a.shape, b.shape[1]
-    if inner == 1:
-        return a * b
-    if rows == columns == 1:
-        return kernel.total(a[0] * b[:, 0])[None, None]
-    if columns == 1 or (rows == 1 and inner > _AT_ONCE):
-        return stored(a) @ stored(b)  # For a vector, XLA writes good loops of its own.
-    if inner <= _UNROLLED:
-        return _outer_products(a, b)
-    flipped = b.op.type == "Transpose" and _flips(b.op)
-    return _row_by_row(a, b.op.inputs[0] if flipped else b, flipped)
-
-
-@subroutine
-def _outer_products(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    b = stored(b, 0)  # Or XLA would compute it again for every row, in one long pass.
-    terms = list(map(tf.multiply, tf.split(a, a.shape[1], 1), tf.split(b, b.shape[0])))
-    total = tf.add_n(terms[:_AT_ONCE])
-    for first in range(_AT_ONCE, len(terms), _AT_ONCE):
-        total = tf.add_n([stored(total), *terms[first : first + _AT_ONCE]])
-    # A layer that widens is followed by an activation, which can share its pass.
-    return total if a.shape[0] > a.shape[1] else stored(total)
-
-
-@subroutine
-def _row_by_row(a: tf.Tensor, b: tf.Tensor, transpose_b: bool) -> tf.Tensor:
-    def body(i: tf.Tensor, found: tf.Tensor) -> Any:
-        row = tf.gather(a, i)
-        row = (b @ row[:, None])[:, 0] if transpose_b else (row[None] @ b)[0]
-        return i + 1, put_row(found, i, row)
-
-    found = tf.zeros([a.shape[0], b.shape[0 if transpose_b else 1]], a.dtype)
-    return kernel.as_one_kernel(
-        lambda: tf.while_loop(lambda i, _: i < a.shape[0], body, (0, found))[1]
-    )
