@@ -19,9 +19,10 @@ from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
 from ovsmc.filter._loop import Loop
-from ovsmc.fitting._methods import Fitter
+from ovsmc.filter._records import Records
+from ovsmc.filter._traced import TracedModel
+from ovsmc.fitting._methods import solve
 from ovsmc.fitting._problem import Problem
-from ovsmc.fitting._records import Records
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
 tfd, normal = tfp.distributions, stats.norm.pdf
@@ -35,12 +36,14 @@ def level(Su=100, Sv=100):
 @pytest.fixture(scope="module")
 def fit_level():
     """Traced once."""
-    fitter = Fitter(model := level(), probe(model, np.zeros(0)), None, "look-ahead")
+    traced = TracedModel(model := level(), probe(model, np.zeros(0)))
 
     def fit(*records, Su=100, Sv=100):
         model.set_params(Su=Su, Sv=Sv)
         parts = [as_series(y, None, np.float32) for y in records]
-        return fitter(Problem(model, Records(parts), 0, progress_bar(False, None, "")))
+        return solve(
+            Problem(traced, Records(parts), 0, progress_bar(False, None, "")), "look-ahead"
+        )
 
     return fit
 

@@ -11,9 +11,10 @@ from scipy import optimize, stats
 import ovsmc
 from ovsmc._core._progress import progress_bar
 from ovsmc._modelling._probe import probe
-from ovsmc.fitting._methods import Fitter
+from ovsmc.filter._records import as_records
+from ovsmc.filter._traced import TracedModel
+from ovsmc.fitting._methods import solve
 from ovsmc.fitting._problem import Problem
-from ovsmc.fitting._records import as_records
 from ovsmc.models import AR1, LinearGaussian
 
 tfd = tfp.distributions
@@ -49,13 +50,13 @@ def noisy_autoregression(A, Su, Sv, steps=150):
 @pytest.mark.slow
 def test_intervals_cover_the_truth_when_a_noise_is_often_estimated_at_zero():
     model, truth = LinearGaussian(0.5, 1, 1.0, 1.0), {"A": 0.6, "Su": 1.0, "Sv": 0.7}
-    fitter, covered = Fitter(model, probe(model, np.zeros(0)), None), []
+    traced, covered = TracedModel(model, probe(model, np.zeros(0))), []
     # Those records whose autocorrelations fall as fast as they would without that noise.
     every = noisy_autoregression(**truth).rvs(80, random_state=0)
     for y in [y for y in every if (y[2:] @ y[:-2]) * (y @ y) < (y[1:] @ y[:-1]) ** 2][:8]:
         model.set_params(A=0.5, Su=1.0, Sv=1.0)
         records = as_records(y, None, None, np.float32)
-        fit = fitter(Problem(model, records, 0, progress_bar(False, None, "")))
+        fit = solve(Problem(traced, records, 0, progress_bar(False, None, "")))
         if "Sv is on or near its boundary" in fit.message and fit.converged:
             low, high = fit.intervals().loc["A"]
             covered.append(low < truth["A"] < high)

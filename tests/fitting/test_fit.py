@@ -15,9 +15,10 @@ from ovsmc._core import _cache
 from ovsmc._core._progress import progress_bar
 from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
-from ovsmc.fitting._methods import Fitter, plan
+from ovsmc.filter._records import Records
+from ovsmc.filter._traced import TracedModel
+from ovsmc.fitting._methods import plan, solve
 from ovsmc.fitting._problem import Problem
-from ovsmc.fitting._records import Records
 from ovsmc.models import LinearGaussian, StochasticVolatility
 
 tfd = tfp.distributions
@@ -27,12 +28,12 @@ particle_fit = partial(ovsmc.fit, method="particles", seed=0)
 
 def reusable(model):
     """`fit` from the same start each time, compiled once."""
-    fitter, start = Fitter(model, probe(model, np.zeros(0)), None, "particles"), model.params()
+    traced, start = TracedModel(model, probe(model, np.zeros(0))), model.params()
 
     def fit(*records):
         model.set_params(**start)
         parts = [as_series(y, None, np.float32) for y in records]
-        return fitter(Problem(model, Records(parts), 0, progress_bar(False, None, "")))
+        return solve(Problem(traced, Records(parts), 0, progress_bar(False, None, "")), "particles")
 
     return fit
 

@@ -9,7 +9,9 @@ import ovsmc
 from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._likelihood import likelihood_for
+from ovsmc.filter._likelihood import LogLikelihood
+from ovsmc.filter._records import Records
+from ovsmc.filter._traced import TracedModel
 from ovsmc.models import LinearGaussian
 
 
@@ -33,7 +35,8 @@ def test_a_batch_of_values_on_several_records_is_kalmans(method):
     model = LinearGaussian(0.5, 1, 1, 1, learn=("A",))
     records = np.split(np.random.default_rng(0).normal(size=20), [8])
     parts, values = [as_series(y, None, np.float32) for y in records], [0.1, -0.7]
-    like = likelihood_for(model, probe(model, np.zeros(0)), parts, 40_000, method)
+    traced = TracedModel(model, probe(model, np.zeros(0)))
+    like = LogLikelihood(traced, Records(parts), ParameterVector(model), 40_000, method)
     found = like(np.array(values)[:, None], [0, 1])
     assert model.params()["A"] == 0.5
     exact = [

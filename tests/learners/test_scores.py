@@ -11,10 +11,10 @@ import ovsmc
 from ovsmc._core import _random
 from ovsmc._core._series import as_series
 from ovsmc._modelling._probe import probe
+from ovsmc.filter._records import Records
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._step import Observation, Sampler
 from ovsmc.fitting._particles.scorer import Scorer
-from ovsmc.fitting._records import Records
 from ovsmc.learners import _scores
 
 tfd = tfp.distributions

@@ -21,10 +21,11 @@ from ovsmc._core._series import as_series
 from ovsmc._modelling._prior import Prior
 from ovsmc._modelling._probe import probe
 from ovsmc._modelling._vector import ParameterVector
+from ovsmc.filter._records import Records
+from ovsmc.filter._traced import TracedModel
 from ovsmc.fitting._posterior.importance import ImportanceSampler
 from ovsmc.fitting._posterior.likelihood import TunedLikelihood
 from ovsmc.fitting._posterior.mixture import Mixture
-from ovsmc.fitting._records import Records
 from ovsmc.models import LinearGaussian, LocalLevel, StochasticVolatility
 
 slow = pytest.mark.slow
@@ -202,7 +203,9 @@ def test_ctrl_c_leaves_the_model_as_it_was(monkeypatch):
 def tuned(model, *records):
     parts = Records([as_series(y, None, np.float32) for y in records])
     shapes, vector = probe(model, parts.inputs[0]), ParameterVector(model)
-    return TunedLikelihood(model, shapes, parts, vector, np.random.default_rng(0)), vector
+    return TunedLikelihood(
+        TracedModel(model, shapes), parts, vector, np.random.default_rng(0)
+    ), vector
 
 
 @slow
@@ -213,12 +216,13 @@ def test_the_compiled_filter_is_exact_without_noise_and_declines_one_lost_to_rou
         return LinearGaussian([[1.0, 1], [0, 1]], [[1.0, 0]], [0, slope], Sv, **first)
 
     likelihood, _ = tuned(trend(5.0, 100.0), FLOW, FLOW[:5])
+    compiled, start = likelihood._like.compiled, likelihood._like.start
     for values in ((5.0, 100.0), (1e-4, 3e3), (300.0, 1e-3)):
         theta = ParameterVector(other := trend(*values)).read()
         exact = sum(ovsmc.kalman_filter(other, y).log_likelihood for y in (FLOW, FLOW[:5]))
-        assert likelihood._compiled(theta[None], [0], likelihood._start) == pytest.approx(exact)
+        assert compiled(theta[None], [0], start) == pytest.approx(exact)
     tiny = np.array([ParameterVector(trend(*v)).read() for v in ((1e-15, 100.0), (50.0, 1e-15))])
-    assert np.isposinf(likelihood._compiled(tiny, [0, 1], likelihood._start)).all()
+    assert np.isposinf(compiled(tiny, [0, 1], start)).all()
 
 
 @pytest.fixture(scope="module")
@@ -229,8 +233,8 @@ def volatility():
 
 def with_returns(likelihood, y):
     """The compiled code takes the data as an argument, so one compilation serves every record."""
-    likelihood._ahead.density.rows[:, 1] = y
-    likelihood._particles.records[0].values[:, 0] = y
+    likelihood._like.density.rows[:, 1] = y
+    likelihood._like.records.values[:, 0] = y
 
 
 def returns(sigma, beta, rng):

@@ -22,6 +22,8 @@ ON_READ = ContextVar("on_read", default=None)
 # constant of a parameter, which has no gradient. Refused that, it converts it as a traced one does.
 IN_METHOD = ContextVar("in_method", default=False)
 
+_ROUNDS = 3  # To the free scale and back, to a value that reading and setting leave unchanged.
+
 
 def _forward(operation: Callable[..., Any]) -> Callable[..., tf.Tensor]:
     return lambda self, *others: operation(self.__tf_tensor__(), *others)
@@ -99,16 +101,18 @@ class Parameter(tf.Module):
         unchanged = np.array_equal(self._free, self._encode(self._start, self.dtype)[0])
         return self._start if unchanged else self._natural().numpy()
 
-    def _checked(self, value: Any, name: str) -> np.ndarray:
-        """The free value that would give `value`."""
+    def _checked(self, value: Any, name: str, rounds: int = _ROUNDS) -> np.ndarray:
+        """The free value that would give `value`. One round is enough for the checks."""
         array = _as_array(value, name)
         if array.shape != self._start.shape:
             raise UsageError(f"{name} has shape {self.shape.as_list()}, not {list(array.shape)}.")
-        return self._held(array, self.dtype, name)
+        return self._held(array, self.dtype, name, rounds)
 
-    def _held(self, value: np.ndarray, dtype: tf.DType, name: str = "A parameter") -> np.ndarray:
+    def _held(
+        self, value: np.ndarray, dtype: tf.DType, name: str = "A parameter", rounds: int = _ROUNDS
+    ) -> np.ndarray:
         """The free value that gives `value`, or an error if none does."""
-        free, natural = self._encode(value, dtype)
+        free, natural = self._encode(value, dtype, rounds)
         if natural is None:
             raise UsageError(f"{name} must be {self._constraint.requirement}, not {value}.")
         if not self._constraint.holds(value, natural):
@@ -122,11 +126,12 @@ class Parameter(tf.Module):
             warn(message)
         return free
 
-    def _encode(self, value: np.ndarray, dtype: tf.DType) -> tuple[np.ndarray, np.ndarray | None]:
+    def _encode(
+        self, value: np.ndarray, dtype: tf.DType, rounds: int = _ROUNDS
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """A free value and what it gives, which is `None` if `value` is out of range."""
-        # Twice more round the loop, to a value that reading and setting leave unchanged.
         natural = value
-        for _ in range(3):
+        for _ in range(rounds):
             with np.errstate(all="ignore"):
                 free = np.asarray(self._constraint.inverse(natural), dtype.as_numpy_dtype)
             if not np.isfinite(free).all():

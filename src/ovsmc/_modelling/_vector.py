@@ -85,7 +85,7 @@ class ParameterVector:
             theta = self.read()
         for name, value in values.items():
             parameter = self.parameters[name]
-            parameter._checked(value, name)
+            parameter._checked(value, name, rounds=1)
             free = parameter._constraint.inverse(np.array(value, float))
             theta[self.slices[name]] = np.ravel(free)
         return theta

@@ -24,6 +24,7 @@ from ovsmc.filter._ahead.kalman import kalman
 from ovsmc.filter._ahead.screening import is_far_from_normal
 from ovsmc.filter._ahead.window import Window
 from ovsmc.filter._monitored import ResidualFilter, StateFilter, tail_table
+from ovsmc.filter._records import Records
 from ovsmc.filter._step import Cloud
 from ovsmc.filter._stream import unexplained
 from ovsmc.filter._traced import TracedModel
@@ -77,12 +78,10 @@ def filter_residuals(
 
 def last_cloud(traced: TracedModel, series: Series, size: int, seed: int) -> Cloud:
     """The filter after the last row alone, by looking ahead. It may raise `CannotLookAhead`."""
-    if (laplace := traced.laplace(series)).is_exact:
+    if (laplace := Approximation(traced.density(records := Records([series])))).is_exact:
         return _equally_weighted(kalman(laplace)[1].draw_last(size, seed), traced.model.dtype)
-    run = laplace.filter(size, [seed], mirrored=False, keep=True)
-    laplace.confirm(run.terms.sum(), run.error, [series], seed)
-    states = laplace.density.terms.natural(run.last_states(size))
-    return _equally_weighted(states, traced.model.dtype)
+    states = traced.twisted(records, laplace, size, seed).last_states(size)
+    return _equally_weighted(laplace.density.terms.natural(states), traced.model.dtype)
 
 
 def doubt_message(what: str, series: Series, doubtful: np.ndarray, where: str = "") -> str:
@@ -98,7 +97,7 @@ def doubt_message(what: str, series: Series, doubtful: np.ndarray, where: str = 
 def _laplace(traced: TracedModel, series: Series) -> Approximation | None:
     """`None` unless windows are likely to serve."""
     try:
-        laplace = traced.laplace(series)
+        laplace = Approximation(traced.density(Records([series])))
         if laplace.shape == "other" and is_far_from_normal(traced.model, series, traced.shapes):
             laplace.mode  # noqa: B018 (it searches for other modes)
     except CannotLookAhead:

@@ -5,140 +5,129 @@ from __future__ import annotations
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Protocol
 
 import numpy as np
 
-from ovsmc._core._series import Series
-from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._ahead.approximation import Approximation, bootstrap_runs, require_no_more
+from ovsmc.filter._ahead.approximation import Approximation, nearby, require_no_more
+from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.choice import choose
+from ovsmc.filter._ahead.compiled import CompiledFilter
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
-from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.terms import Terms, as_rows
 from ovsmc.filter._ahead.twisted import TwistedFilter
-from ovsmc.filter._bootstrap import BootstrapFilter
 from ovsmc.filter._health import RoundingWatch
+from ovsmc.filter._records import Records
+from ovsmc.filter._traced import TracedModel
 
 BOOTSTRAP_PARTICLES, _AHEAD_PARTICLES = 1000, 256
-_LONG = 500  # Rows, from which compiling their derivatives pays in some hundred calls.
+_EXPANSIONS = 2000  # Of some hundred calls.
 
 
-class LogLikelihood(Protocol):
+class LogLikelihood:
     """Its exponential estimates the likelihood without bias. No call changes the model.
 
+    The method is chosen once, at the model's present values. Particles also take each value that
+    looking ahead cannot serve.
+
+    Args:
+        traced: The model.
+        records: The data.
+        vector: Whose free values it takes.
+        size: The number of particles.
+        method: `"look-ahead"`, `"particles"` or `"auto"`.
+        warns: Of the first collapse. Leave it off to try wild values.
+        compiled: Have `resize` compile the way of looking ahead, which thousands of calls repay.
+
     Attributes:
-        method: `"look-ahead"` or `"particles"`.
-        reason: Why that one.
+        start: The chain that each search for a mode starts from; `None` for particles.
+        density: Of the paths, if it looks ahead, and `shape`, what that is like at the start.
+        reason: Why it has this `method`.
     """
-
-    method: str
-    reason: str
-
-    def __call__(self, thetas: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
-        """`[batch]` values for `[batch, size]` free vectors; -inf where no particle survives."""
-
-
-def likelihood_for(
-    model: StateSpaceModel,
-    shapes: Shapes,
-    records: Sequence[Series],
-    size: int | None = None,
-    method: str = "auto",
-    vector: ParameterVector | None = None,
-    *,
-    warns: bool = True,
-) -> LogLikelihood:
-    """Choose the method once, at the model's present values.
-
-    The free vectors are those of `vector`, by default the trainable values. It `warns` of the
-    first collapse; turn that off to try wild values.
-    """
-    vector = vector or ParameterVector(model)
-    particles = ByParticles(model, shapes, records, size or BOOTSTRAP_PARTICLES, vector, warns)
-
-    def ahead() -> LogLikelihood:
-        with vector.locked():
-            return ByLookingAhead(particles, size or _AHEAD_PARTICLES, insist=method != "auto")
-
-    method = "particles" if method == "simulation" else method
-    likelihood, reason = choose(model, method, ahead, lambda _: particles)
-    likelihood.reason = reason
-    return likelihood
-
-
-class ByParticles:
-    """A bootstrap filter. It reads the model's own variables, so it borrows them."""
-
-    method, reason = "particles", ""
 
     def __init__(
         self,
-        model: StateSpaceModel,
-        shapes: Shapes,
-        records: Sequence[Series],
-        size: int,
+        traced: TracedModel,
+        records: Records,
         vector: ParameterVector,
+        size: int | None = None,
+        method: str = "auto",
+        *,
         warns: bool = False,
+        compiled: bool = False,
     ) -> None:
-        self.model, self.shapes, self.records, self.vector = model, shapes, records, vector
-        self.filter, self._warns = BootstrapFilter(model, shapes, size, "likelihood"), warns
+        self.traced, self.records, self.vector = traced, records, vector
+        self._warns, self._compiles, self._lock = warns, compiled, threading.Lock()
+        self._ahead_size, self._size = size or _AHEAD_PARTICLES, size or BOOTSTRAP_PARTICLES
+        self.compiled: CompiledFilter | None = None
+        with vector.locked():
+            self.start, self.reason = choose(
+                traced.model, method, lambda: self._checked(method == "auto"), lambda _: None
+            )
+
+    @property
+    def method(self) -> str:
+        return "look-ahead" if self.start else "particles"
 
     def __call__(self, thetas: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
-        found = []
-        with self.vector.borrowed():
-            for theta, seed in zip(thetas, seeds, strict=True):
-                self.vector.write(theta)
-                found.append(self.filter(self.records, int(seed), watch=self._warns))
-        return np.array(found)
+        """`[batch]` values for `[batch, size]` free vectors; -inf where no particle survives."""
+        found = self.ahead(thetas, seeds)
+        for i in np.flatnonzero(~(found < np.inf)).tolist():
+            with self.vector.borrowed():
+                self.vector.write(thetas[i])
+                particles = self.traced.filter(self._size, "likelihood")
+                found[i] = particles.log_likelihood(self.records, seeds[i], watch=self._warns)
+        return found
 
+    def ahead(self, thetas: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
+        """The same by looking ahead alone. It leaves NaN, or +inf for a noise lost to rounding.
 
-class ByLookingAhead:
-    """A twisted filter. At values that it cannot serve, `particles` take over.
+        No choice here depends on the noise or on earlier calls, which would bias the values.
+        """
+        found = np.full(len(thetas), np.nan)
+        if not self.start:
+            return found
+        with self._lock:
+            if self.compiled:
+                with suppress(CannotLookAhead):
+                    return self.compiled(thetas, seeds, self.start)
+                self.compiled = None
+            with self.vector.locked():
+                self.density.terms.copies.refresh()
+            for i, (theta, seed) in enumerate(zip(thetas, seeds, strict=True)):
+                with suppress(CannotLookAhead):
+                    self.density.terms.write(self.vector, theta)
+                    found[i] = self._estimate(nearby(self.density, self.start), seed)
+        return found
 
-    Making one raises `CannotLookAhead`, and unless told to `insist` also where it would not pay.
-    """
+    def resize(self, ahead: int, bootstrap: int) -> None:
+        """Take so many particles of each kind."""
+        self._ahead_size, self._size, self.compiled = ahead, bootstrap, None
+        if self.start and self._compiles:
+            with suppress(CannotLookAhead):
+                self.compiled = CompiledFilter(self.density, self.vector, ahead)
 
-    method, reason = "look-ahead", ""
+    def _estimate(self, here: Approximation, seed: int) -> float:
+        if here.shape == "normal":
+            return here.mode.log_likelihood
+        key = [seed, *b"likelihood"]
+        return float(TwistedFilter(here.proposal(rounds=2), self._ahead_size, key).terms.sum())
 
-    def __init__(self, particles: ByParticles, size: int, *, insist: bool) -> None:
-        self.particles, self.size, self._lock = particles, size, threading.Lock()
-        records = particles.records
-        inputs = np.concatenate([record.inputs for record in records])
-        terms = Terms(particles.model, particles.shapes, inputs, compiled=len(inputs) > _LONG)
-        self.density = Density(terms, as_rows(records))
-        self.start = start = Approximation(self.density)
+    def _checked(self, must_pay: bool) -> Chain | None:
+        traced, records = self.traced, self.records
+        self.density = traced.density(records, 0 if self._compiles else _EXPANSIONS)
+        start = Approximation(self.density)
         if start.shape == "other":
-            runs = bootstrap_runs(particles.filter, records, 0)
-            if not insist and np.isfinite(runs).all() and runs.std(ddof=1) < 1:
+            runs = traced.filter(self._size, "likelihood").repeated(records, 0)
+            if must_pay and np.isfinite(runs).all() and runs.std(ddof=1) < 1:
                 raise CannotLookAhead(
                     "each call would have to search for other modes, and particles are precise"
                 )
         if start.shape != "normal":
-            pilot = start.filter(max(size, _AHEAD_PARTICLES), [0])
+            pilot = start.filter(max(self._ahead_size, _AHEAD_PARTICLES), [0])
             if start.shape == "other":
                 require_no_more(runs, pilot.terms.sum(), pilot.error)
-        watch = RoundingWatch(particles.model, particles.shapes)
-        stops = np.cumsum([len(record.values) for record in records])[:-1]
-        for record, states in zip(records, np.split(start.states, stops), strict=True):
+        watch = RoundingWatch(traced.model, traced.shapes)
+        for record, states in zip(records.parts, records.split(start.states), strict=True):
             watch.see(record, 0, states)
-
-    def __call__(self, thetas: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
-        with self._lock:
-            with self.particles.vector.locked():
-                self.density.terms.copies.refresh()
-            return np.array([self._at(*pair) for pair in zip(thetas, seeds, strict=True)])
-
-    def _at(self, theta: np.ndarray, seed: int) -> float:
-        """No choice here depends on the noise or on earlier calls, which would bias the value."""
-        density = self.density
-        density.terms.write(self.particles.vector, theta)
-        with suppress(CannotLookAhead):
-            here = Approximation(density, density.mode(self.start.mode.mean), probes=512)
-            if here.shape == "normal":
-                return here.mode.log_likelihood
-            key = [int(seed), *b"likelihood"]
-            return float(TwistedFilter(here.proposal(rounds=2), self.size, key).terms.sum())
-        return float(self.particles(theta[None], [seed])[0])
+        self.shape = start.shape
+        return start.mode

@@ -20,7 +20,7 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._laws import Law
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._resampling import systematic
+from ovsmc.filter._resampling import systematic, systematic_indices
 from ovsmc.filter._setup import attach
 from ovsmc.filter._step import (
     Cloud,
@@ -74,8 +74,7 @@ class StateFilter:
     def restart_at(self, step: int, states: np.ndarray, weights: np.ndarray) -> None:
         """Stand after `step` rows, with a cloud that is resampled from these states."""
         size, dtype = self.sampler.size, self.sampler.model.dtype.as_numpy_dtype
-        edges = np.cumsum(weights)
-        chosen = np.searchsorted(edges, (np.arange(size) + 0.5) / size * edges[-1])
+        chosen = systematic_indices(weights, size, 0.5)
         groups = np.unique(chosen, return_inverse=True)[1].astype(np.int32)
         cloud = states[chosen].astype(dtype), np.full(size, -np.log(size), dtype)
         self.loop.move([*cloud, groups, groups, [self.loop.clock.numpy()[0], step, step]])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from copy import deepcopy
 from typing import Any
 
@@ -17,12 +16,12 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._check import check_model
 from ovsmc._modelling._copy import copied
 from ovsmc._modelling._probe import Shapes
+from ovsmc.filter._fixed import filter_loop
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._online import OnlineFilter
-from ovsmc.filter._recorder import Recorder
 from ovsmc.filter._resampling import check_threshold, scheme_named
 from ovsmc.filter._setup import attach, check_kinds, check_size, examine
-from ovsmc.filter._step import Cloud, Observation, Sampler, Step, descend
+from ovsmc.filter._step import Cloud, Sampler, descend
 from ovsmc.proposals import Bootstrap, Proposal
 from ovsmc.proposals._direct import default_proposal
 from ovsmc.results._history import History
@@ -136,51 +135,6 @@ def make_sampler(
     sampler = Sampler(model, proposal, shapes, size, scheme, threshold)
     attach(sampler, _random.resolve_seed(seed))
     return sampler
-
-
-def filter_loop(
-    sampler: Sampler,
-    seed: int,
-    *,
-    purpose: str = "filter",
-    levels: np.ndarray | None = None,
-    clouds: bool = False,
-    forgiving: bool = False,
-) -> tuple[Loop, Recorder]:
-    """The compiled filter, which can be rewound and run again.
-
-    With `clouds`, its outputs also hold each step's `particles`, `log_weights` and `ancestors`.
-    A `forgiving` one treats a row that no particle explains as missing, and outputs it as `lost`.
-    """
-    recorder, empty = Recorder(sampler, learning=False, levels=levels), sampler.empty_cloud()
-    outputs = dict(recorder.outputs)
-    if clouds:
-        outputs |= {"particles": empty.particles.shape, "log_weights": [sampler.size]}
-        outputs["ancestors"] = [sampler.size]
-    if forgiving:
-        outputs["lost"] = ()
-
-    def transition(cloud: Cloud | None, observation: Observation, key: tf.Tensor) -> Any:
-        step = sampler.step(cloud, observation, key)
-        lost = ~tf.math.is_finite(step.log_predictive) if forgiving else None
-        step = _unweighted(step, lost) if forgiving else step
-        named = recorder.record(step) | {"lost": lost}
-        if clouds:
-            named |= step.cloud._asdict()
-            named["ancestors"] = tf.range(sampler.size) if cloud is None else step.ancestors
-        return step.cloud, named
-
-    return Loop(transition, sampler, empty, outputs, seed, purpose=purpose), recorder
-
-
-def _unweighted(step: Step, lost: tf.Tensor) -> Step:
-    """If the row is `lost`, the step as if it were missing."""
-    size, log_weights = step.weights.shape[0], step.cloud.log_weights
-    return step._replace(
-        cloud=step.cloud._replace(log_weights=tf.where(~lost, log_weights, -math.log(size))),
-        weights=tf.where(~lost, step.weights, 1 / size),
-        log_predictive=tf.where(~lost, step.log_predictive, 0),
-    )
 
 
 def continued(

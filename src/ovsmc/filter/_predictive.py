@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from ovsmc._core import _random
 from ovsmc._core._memory import check_memory
-from ovsmc._core._xla.compile import Compiled, put_row
+from ovsmc._core._xla.compile import Compiled, padded, put_row
 from ovsmc._modelling import _laws
 from ovsmc._modelling._structure import Law, unwrap
 from ovsmc.filter._loop import Loop
@@ -46,9 +46,9 @@ class PredictiveMeans:
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """`[horizon, ...]`, given the rows of inputs that follow. It is NaN where they run out."""
         known = inputs[: self.horizon]
-        padded = np.zeros((self.room, inputs.shape[1]), inputs.dtype)
-        padded[: len(known)] = known
-        means = self._compiled(padded, np.int32(self.horizon)).numpy()[: self.horizon]
+        means = self._compiled(padded(known, self.room), np.int32(self.horizon)).numpy()[
+            : self.horizon
+        ]
         if inputs.shape[1]:
             means[len(known) :] = np.nan
         return means

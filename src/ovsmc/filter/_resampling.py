@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from numbers import Real
 
+import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
@@ -41,6 +42,13 @@ def systematic(weights: tf.Tensor, size: int, key: tf.Tensor) -> tf.Tensor:
     offset = tf.cast(_random.uniform(key, [], tf.float32), tf.float64)
     ends = tf.cast(_ends(weights, size) + offset, tf.int32)  # Of each one's offspring.
     return _existing(count_up_to(ends, size), weights)
+
+
+def systematic_indices(weights: np.ndarray, size: int, offset: float) -> np.ndarray:
+    """`systematic` in NumPy, for weights of any sum and an `offset` between 0 and 1."""
+    edges = np.cumsum(weights)
+    found = np.searchsorted(edges, (np.arange(size) + offset) / size * edges[-1], "right")
+    return np.minimum(found, np.flatnonzero(weights)[-1])
 
 
 def scheme_named(name: str) -> Scheme:

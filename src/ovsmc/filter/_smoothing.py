@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,20 +19,22 @@ from ovsmc._core import _random
 from ovsmc._core._errors import UsageError, check_count, warn
 from ovsmc._core._memory import check_memory
 from ovsmc._core._series import Series, as_series
-from ovsmc._core._xla.compile import Compiled, put_row
+from ovsmc._core._xla.compile import Compiled, padded, put_row
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import probe
+from ovsmc.filter._ahead.approximation import Approximation
 from ovsmc.filter._ahead.choice import check_method, choose, own_proposal
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.screening import is_far_from_normal
 from ovsmc.filter._ahead.smoother import Smoother
 from ovsmc.filter._backward import backward_draw, require_markov
+from ovsmc.filter._fixed import FixedFilter
 from ovsmc.filter._health import CollapseWatch, RoundingWatch
 from ovsmc.filter._imputation import Imputer
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._particle_filter import filter_loop
+from ovsmc.filter._records import Records
 from ovsmc.filter._resampling import systematic
-from ovsmc.filter._setup import attach, check_kinds, check_size, examine
+from ovsmc.filter._setup import check_kinds, check_size, examine
 from ovsmc.filter._step import Cloud, Sampler
 from ovsmc.filter._stream import unexplained
 from ovsmc.filter._traced import TracedModel
@@ -153,7 +156,8 @@ def _smoothers(
     """
 
     def ahead() -> Any:
-        return Smoother(traced.laplace(series), series, sizes[1], seed)
+        laplace = Approximation(traced.density(records := Records([series])))
+        return Smoother(laplace, traced.twisted(records, laplace, sizes[1], seed))
 
     def particles(_: object = None) -> Any:
         return _ParticleSmoother(traced, series, proposal, sizes, seed)
@@ -198,12 +202,11 @@ class _ParticleSmoother:
         seed: int,
     ) -> None:
         def passes() -> tuple[Sampler, Loop, Compiled]:
-            sampler = Sampler(
-                traced.model, proposal or Bootstrap(), traced.shapes, size, systematic
+            own = proposal or Bootstrap()
+            run = FixedFilter(
+                traced.model, traced.shapes, size, "smooth", own, 1, seed, clouds=True
             )
-            attach(sampler, seed)
-            forward = filter_loop(sampler, seed, purpose="smooth", clouds=True)[0]
-            return sampler, forward, Compiled(lambda *arguments: _backward(sampler, *arguments))
+            return run.sampler, run.loop, Compiled(partial(_backward, run.sampler))
 
         size, paths = sizes
         found = passes() if proposal else traced.once(("smooth", sizes), passes)
@@ -247,8 +250,7 @@ class _ParticleSmoother:
                 rows["ancestors"].astype(np.int32),
                 self._series.inputs[start : start + count],
             ]
-            room = [(0, self._stretch - count)]
-            tables = [np.pad(table, room + [(0, 0)] * (table.ndim - 1)) for table in tables]
+            tables = [padded(table, len(table) + self._stretch - count) for table in tables]
             chosen, taken = self._backward(chosen, *tables, count, _random.split(key, start))
             taken = taken.numpy()[:count]
             variety = [self._paths**2 / np.sum(np.bincount(row) ** 2) for row in taken]

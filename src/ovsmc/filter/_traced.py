@@ -1,17 +1,25 @@
-"""A model with the computations that have been traced for it, so that many records share them."""
+"""The two ways to compute on a whole record, traced once for a model: particles, and looking ahead.
+
+`fit`, `smooth`, `residuals`, `Likelihood` and `posterior` all get them here.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from ovsmc._core._series import Series
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
-from ovsmc.filter._ahead.approximation import Approximation
+from ovsmc.filter._ahead.approximation import Approximation, require_no_more
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.terms import Terms, as_rows
+from ovsmc.filter._ahead.twisted import TwistedFilter
+from ovsmc.filter._fixed import FixedFilter
+from ovsmc.filter._records import Records
+
+_CHECK_PARTICLES = 2000
+_WORTH_COMPILING = 10**6  # Rows to expand, which repay the second that compiling takes.
 
 T = TypeVar("T")
 
@@ -21,11 +29,12 @@ class TracedModel:
 
     Attributes:
         terms: For looking ahead, once they have been traced.
+        obstacle: Why they could not be.
     """
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, terms: Terms | None = None) -> None:
         self.model, self.shapes, self.terms = model, shapes, terms
-        self._obstacle: str | None = None
+        self.obstacle: str | None = None
         self._kept: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -34,14 +43,36 @@ class TracedModel:
             self._kept[key] = make()
         return self._kept[key]
 
-    def laplace(self, series: Series) -> Approximation:
-        """Of the states of a whole record. It raises `CannotLookAhead` if there is none."""
-        if self._obstacle:
-            raise CannotLookAhead(self._obstacle)
-        try:
-            self.terms = self.terms or Terms(self.model, self.shapes, series.inputs)
-        except CannotLookAhead as obstacle:
-            self._obstacle = str(obstacle)
-            raise
+    def filter(self, size: int, purpose: str, **options: Any) -> FixedFilter:
+        return self.once(
+            (size, purpose, *options.items()),
+            lambda: FixedFilter(self.model, self.shapes, size, purpose, **options),
+        )
+
+    def density(self, records: Records, expansions: int = 0) -> Density:
+        """Of the states' paths, for about so many `expansions`. It may raise `CannotLookAhead`."""
+        if self.obstacle:
+            raise CannotLookAhead(self.obstacle)
+        if self.terms is None:
+            compiled = expansions * records.steps > _WORTH_COMPILING
+            try:
+                self.terms = Terms(self.model, self.shapes, records.inputs, compiled=compiled)
+            except CannotLookAhead as obstacle:
+                self.obstacle = str(obstacle)
+                raise
         self.terms.copies.refresh()
-        return Approximation(Density(self.terms, as_rows([series])))
+        return Density(self.terms, as_rows(records.parts))
+
+    def twisted(
+        self, records: Records, laplace: Approximation, size: int, seed: int
+    ) -> TwistedFilter:
+        """A filter that looks ahead and keeps its paths, if it passes every check."""
+        run = laplace.filter(size, [seed], mirrored=False, keep=True)
+        if laplace.shape == "other":
+            self.confirm(records, run.terms.sum(), run.error, seed)
+        return run
+
+    def confirm(self, records: Records, log_likelihood: float, error: float, seed: int) -> None:
+        """Raise `CannotLookAhead` if particles find more likelihood, in a mode that it missed."""
+        runs = self.filter(_CHECK_PARTICLES, "check").repeated(records, seed)
+        require_no_more(runs, log_likelihood, error)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ovsmc._core._errors import UsageError, check_count, warn
 from ovsmc._core._series import Series
-from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._filtering import Filtered, doubt_message, filter_states, last_cloud
 from ovsmc.filter._forecast import Forecaster
@@ -23,8 +20,7 @@ from ovsmc.filter._setup import check_size
 from ovsmc.filter._smoothing import smooth_record
 from ovsmc.filter._step import Cloud
 from ovsmc.filter._traced import TracedModel
-from ovsmc.fitting._problem import Outcome, Problem
-from ovsmc.fitting._records import Records
+from ovsmc.fitting._problem import Problem
 from ovsmc.proposals import Proposal
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._history import History
@@ -39,27 +35,26 @@ _RECENT = 5  # The rows whose errors a forecast inherits.
 class Estimate:
     """It holds copies, so that nothing done to the model or the data later reaches it."""
 
-    def __init__(self, problem: Problem, shapes: Shapes, outcome: Outcome) -> None:
-        self.shapes, self._seed = shapes, problem.seed
-        self._model = KeptModel(problem.model, outcome.proposal)
-        self._terms, self._looked_ahead = outcome.terms, outcome.terms is not None
+    def __init__(self, problem: Problem, proposal: Proposal | None, looked_ahead: bool) -> None:
+        self.shapes, self._seed = problem.traced.shapes, problem.seed
+        self.records = problem.records.copy()
+        self._model, self._looked_ahead = KeptModel(problem.model, proposal), looked_ahead
+        self._terms = problem.traced.terms if looked_ahead else None
         self._traced: TracedModel | None = None
-        parts = [
-            replace(part, values=part.values.copy(), inputs=part.inputs.copy())
-            for part in problem.records.parts
-        ]
-        self.records = Records(parts, problem.records.keys)
 
     @contextmanager
-    def lent(self) -> Iterator[StateSpaceModel]:
+    def in_use(self) -> Iterator[TracedModel]:
         """The model at the estimate. Whatever is written to its variables is undone afterwards."""
         with self._model.lent() as model:
-            yield model
+            if self._traced is None:
+                terms = self._terms and self._terms.of_copy(model, self.records.inputs)
+                self._traced = TracedModel(model, self.shapes, terms)
+            yield self._traced
 
     def history(self) -> History:
         """A filter of the records, end to end."""
         size = int(np.clip(_WORK // self.records.steps, _FEWEST, _MOST))
-        with self._in_use() as traced:
+        with self.in_use() as traced:
             params = traced.model.params()
             found = [
                 self._filtered(traced, number, size, self._seed + number).rows
@@ -84,7 +79,7 @@ class Estimate:
         number, size = self.records.number_of(record), check_count("num_particles", size, 2)
         series = self.records.parts[number]
         check_size(size, self.shapes.state_dim)
-        with self._in_use() as traced:
+        with self.in_use() as traced:
             forecaster = traced.once(Forecaster, lambda: Forecaster(traced.model))
             forecaster.recent = _recent(series)
 
@@ -100,7 +95,7 @@ class Estimate:
         series = self.records.parts[number := self.records.number_of(record)]
         size = check_count("num_particles", options.get("num_particles", 1000))
         check_size(size, self.shapes.state_dim)
-        with self._in_use() as traced:
+        with self.in_use() as traced:
             return continued(
                 traced.model,
                 proposal or self._model.proposal,
@@ -116,7 +111,7 @@ class Estimate:
         series = self.records.parts[self.records.number_of(record)]
         if options.pop("inputs", None) is not None:
             raise UsageError("A fit smooths the record that it was given, with its inputs.")
-        with self._in_use() as traced:
+        with self.in_use() as traced:
             if options.get("method") != "look-ahead":
                 proposal = proposal or self._model.proposal
             return smooth_record(traced, series, proposal, **options)
@@ -125,19 +120,11 @@ class Estimate:
         self, record: Any, proposal: Proposal | None, size: int | None, seed: int | None
     ) -> Residuals:
         series = self.records.parts[self.records.number_of(record)]
-        with self._in_use() as traced:
+        with self.in_use() as traced:
             return residuals_of(traced, series, proposal or self._model.proposal, size, seed)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_terms": None, "_traced": None}
-
-    @contextmanager
-    def _in_use(self) -> Iterator[TracedModel]:
-        with self.lent() as model:
-            if self._traced is None:
-                terms = self._terms and self._terms.of_copy(model, self.records.inputs)
-                self._traced = TracedModel(model, self.shapes, terms)
-            yield self._traced
 
     def _filtered(
         self, traced: TracedModel, number: int, size: int, seed: int, rows: slice = slice(None)

@@ -10,10 +10,10 @@ from ovsmc._core._errors import check_count, warn
 from ovsmc._core._progress import progress_bar
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._prior import Priors
+from ovsmc.filter._records import as_records, require_observations
 from ovsmc.filter._setup import check_kinds
-from ovsmc.fitting._methods import Fitter, examine_for
+from ovsmc.fitting._methods import examine_for, solve
 from ovsmc.fitting._problem import Problem
-from ovsmc.fitting._records import as_records, require_observations
 from ovsmc.fitting._result import Fit
 
 
@@ -58,10 +58,10 @@ def fit(
     size = None if num_particles is None else check_count("num_particles", num_particles, 2)
     seed = _random.resolve_seed(seed)
     data = as_records(y, records, inputs, model.dtype.as_numpy_dtype)
-    shapes = examine_for(method, model, data, size)
+    traced = examine_for(method, model, data, size)
     require_observations(data)
     with progress_bar(progress, None, "passes", "fit") as bar:
-        result = Fitter(model, shapes, size, method)(Problem(model, data, seed, bar, priors))
+        result = solve(Problem(traced, data, seed, bar, priors, size), method)
     if not result.converged:
         warn(result.message, RuntimeWarning)
     return result

@@ -9,9 +9,10 @@ from ovsmc._core._errors import check_count
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.choice import check_method
-from ovsmc.filter._likelihood import BOOTSTRAP_PARTICLES, likelihood_for
+from ovsmc.filter._likelihood import BOOTSTRAP_PARTICLES, LogLikelihood
+from ovsmc.filter._records import as_records
 from ovsmc.filter._setup import check_kinds
-from ovsmc.fitting._records import as_records
+from ovsmc.filter._traced import TracedModel
 
 
 class Likelihood:
@@ -49,9 +50,9 @@ class Likelihood:
         check_method(method)
         size = None if num_particles is None else check_count("num_particles", num_particles)
         data = as_records(y, records, inputs, model.dtype.as_numpy_dtype)
-        shapes = data.examine(model, size or BOOTSTRAP_PARTICLES, needs="draws")
+        traced = TracedModel(model, data.examine(model, size or BOOTSTRAP_PARTICLES, needs="draws"))
         self._vector = ParameterVector(model, fixed=True)
-        self._function = likelihood_for(model, shapes, data.parts, size, method, self._vector)
+        self._function = LogLikelihood(traced, data, self._vector, size, method, warns=True)
         self.method, self.method_reason = self._function.method, self._function.reason
         self._name, self._steps = type(model).__name__, data.steps
 

@@ -22,13 +22,14 @@ from ovsmc._core._series import Series, as_inputs, as_series
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import probe
+from ovsmc.filter._records import Records, require_observations
 from ovsmc.filter._setup import check_kinds, check_series
-from ovsmc.fitting._methods import Fitter, examine_for
+from ovsmc.filter._traced import TracedModel
+from ovsmc.fitting._methods import examine_for, solve
 from ovsmc.fitting._problem import Problem
-from ovsmc.fitting._records import Records, require_observations
 from ovsmc.fitting._workers import Workers
 
-# Each worker thread keeps its compiled fitter for the columns of one call, and of no other.
+# Each worker thread keeps its traced model for the columns of one call, and of no other.
 _worker = threading.local()
 
 _VERDICT = ["log_likelihood", "log_likelihood_error", "converged", "message", "error", "method"]
@@ -146,21 +147,17 @@ def _failure(error: Exception) -> dict[str, Any]:
 
 
 def _fit_column(token: str, payload: bytes, column: pd.Series, seed: int) -> dict[str, Any]:
-    fitter, start, rows = _fitter_for(token, payload)
-    for name, variable in fitter.model._variables().items():
-        variable.assign(start[name])
-    series = as_series(column, rows if rows.size else None, rows.dtype)
-    check_series(series, fitter.shapes)
-    require_observations(records := Records([series]))
-    result = fitter(Problem(fitter.model, records, seed, progress_bar(False, None, "")))
-    verdict = {name: getattr(result, name) for name in _VERDICT if name != "error"}
-    return _estimates(result.params, result.standard_errors) | verdict
-
-
-def _fitter_for(token: str, payload: bytes) -> tuple[Fitter, dict[str, np.ndarray], np.ndarray]:
     if getattr(_worker, "token", None) != token:
         make_model, start, rows, size, method = cloudpickle.loads(payload)
         model = make_model()
-        _worker.kept = Fitter(model, probe(model, rows[0]), size, method), start, rows
+        _worker.kept = TracedModel(model, probe(model, rows[0])), start, rows, size, method
         _worker.token = token
-    return _worker.kept
+    traced, start, rows, size, method = _worker.kept
+    for name, variable in traced.model._variables().items():
+        variable.assign(start[name])
+    series = as_series(column, rows if rows.size else None, rows.dtype)
+    check_series(series, traced.shapes)
+    require_observations(records := Records([series]))
+    result = solve(Problem(traced, records, seed, progress_bar(False, None, ""), size=size), method)
+    verdict = {name: getattr(result, name) for name in _VERDICT if name != "error"}
+    return _estimates(result.params, result.standard_errors) | verdict

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
-
-import numpy as np
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ovsmc._core._errors import UsageError
 from ovsmc._modelling._base import StateSpaceModel
@@ -16,40 +15,33 @@ from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.choice import ASKED, check_method, choose
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._backward import require_markov
+from ovsmc.filter._records import Records
 from ovsmc.filter._setup import Needs
-from ovsmc.fitting._ahead.search import AheadSearch
-from ovsmc.fitting._lagged.search import LaggedSearch
-from ovsmc.fitting._particles.search import DEFAULT_PARTICLES, ParticleSearch
+from ovsmc.filter._traced import TracedModel
+from ovsmc.fitting._ahead.search import by_looking_ahead
+from ovsmc.fitting._lagged.search import by_lagged_gradient
+from ovsmc.fitting._particles.search import DEFAULT_PARTICLES, by_particles
 from ovsmc.fitting._problem import Outcome, Problem
-from ovsmc.fitting._records import Records
 from ovsmc.fitting._result import Fit, make_fit
-from ovsmc.fitting._simulation.search import SimulationSearch
+from ovsmc.fitting._simulation.search import by_simulation
 from ovsmc.learners._scores import MAX_SCORE_VALUES
 
 MAX_PARAMETERS = 200
 _SEARCHES = 3  # The most for one fit, each from a better point than the last one's end.
 
 
-class Search(Protocol):
-    """Made once for a model, and called for each data set. `size` is the user's `num_particles`."""
-
-    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None: ...
-
-    def __call__(self, problem: Problem) -> Outcome: ...
-
-
 class Method(NamedTuple):
-    search: type[Search]
+    search: Callable[[Problem], Outcome]
     needs: Needs  # Of the transition.
     noise_free: bool = False  # It follows coordinates that move without noise.
     limited: bool = True  # Its cost grows as particles × parameters, or faster.
 
 
 METHODS = {
-    "look-ahead": Method(AheadSearch, "gradients", noise_free=True),
-    "particles": Method(ParticleSearch, "gradients"),
-    "simulation": Method(SimulationSearch, "values", noise_free=True),
-    "lagged": Method(LaggedSearch, "gradients", noise_free=True, limited=False),
+    "look-ahead": Method(by_looking_ahead, "gradients", noise_free=True),
+    "particles": Method(by_particles, "gradients"),
+    "simulation": Method(by_simulation, "values", noise_free=True),
+    "lagged": Method(by_lagged_gradient, "gradients", noise_free=True, limited=False),
 }
 
 
@@ -67,7 +59,9 @@ def plan(model: StateSpaceModel, shapes: Shapes, method: str) -> tuple[str, str]
     return "auto", ""
 
 
-def examine_for(method: str, model: StateSpaceModel, records: Records, size: int | None) -> Shapes:
+def examine_for(
+    method: str, model: StateSpaceModel, records: Records, size: int | None
+) -> TracedModel:
     """Every check of a model that this method of fitting needs."""
     name = plan(model, probe(model, records.inputs[0], traced=False), method)[0]
     _, needs, noise_free, limited = METHODS["look-ahead" if name == "auto" else name]
@@ -85,63 +79,50 @@ def examine_for(method: str, model: StateSpaceModel, records: Records, size: int
             f"{size:,} particles × {count:,} parameters is past fit's limit of "
             f"{MAX_SCORE_VALUES:,}. Use fewer particles."
         )
-    return shapes
+    return TracedModel(model, shapes)
 
 
-class Fitter:
-    """Fits one model to any number of data sets, and traces each computation once."""
+def solve(problem: Problem, method: str = "auto") -> Fit:
+    """It leaves the model at the estimate, or as it was if anything is raised."""
+    with problem.vector.borrowed(keep=True):
+        if problem.penalty:
+            problem.vector.write(problem.penalty.start)
+        (name, outcome), reason = _search(problem, method)
+        problem.vector.write(outcome.theta)
+        if problem.penalty:
+            outcome = problem.penalty.in_plain_terms(outcome)
+        return make_fit(problem, outcome, name, reason)
 
-    def __init__(
-        self, model: StateSpaceModel, shapes: Shapes, size: int | None, method: str = "auto"
-    ) -> None:
-        self.model, self.shapes, self._size, self._method = model, shapes, size, method
-        self._searches: dict[str, Search] = {}
 
-    def __call__(self, problem: Problem) -> Fit:
-        """It leaves the model at the estimate, or as it was if anything is raised."""
+def _search(problem: Problem, method: str) -> tuple[tuple[str, Outcome], str]:
+    model, shapes, records = problem.model, problem.traced.shapes, problem.records
+
+    def run(name: str) -> tuple[str, Outcome]:
+        problem.trace.clear()
         with problem.vector.borrowed(keep=True):
-            if problem.penalty:
-                problem.vector.write(problem.penalty.start)
-            (name, outcome), reason = self._search(problem)
-            problem.vector.write(outcome.theta)
-            if problem.penalty:
-                outcome = problem.penalty.in_plain_terms(outcome)
-            return make_fit(problem, self.shapes, outcome, name, reason)
+            for _ in range(_SEARCHES):
+                if (outcome := METHODS[name].search(problem)).better is None:
+                    break
+                problem.vector.write(outcome.better)
+            return name, outcome
 
-    def _search(self, problem: Problem) -> tuple[tuple[str, Outcome], str]:
-        def run(name: str) -> tuple[str, Outcome]:
-            problem.trace.clear()
-            with problem.vector.borrowed(keep=True):
-                if name not in self._searches:
-                    self._searches[name] = METHODS[name].search(self.model, self.shapes, self._size)
-                for _ in range(_SEARCHES):
-                    if (outcome := self._searches[name](problem)).better is None:
-                        break
-                    problem.vector.write(outcome.better)
-                return name, outcome
+    def particles(obstacle: CannotLookAhead | None) -> tuple[str, Outcome]:
+        if obstacle:
+            if lacks_noise(model, shapes, records.inputs[-1]):
+                raise UsageError(
+                    f"{type(model).__name__} moves a coordinate without noise, so fit must look "
+                    f"ahead, which cannot serve it here: {obstacle}. Try other starting values, or "
+                    "give that coordinate noise. Likelihood and particle_filter take it as it is."
+                ) from None
+            check_model(model, records.inputs[-1:], "gradients")
+        return run("particles")
 
-        def particles(obstacle: CannotLookAhead | None) -> tuple[str, Outcome]:
-            if obstacle:
-                self._require_density(problem.records.inputs[-1], obstacle)
-            return run("particles")
-
-        row = problem.records.inputs[problem.records.present][-1]
-        if complaint := not is_built_in(self.model) and noiseless_emission(
-            self.model, self.shapes, row
-        ):
-            raise UsageError(complaint)
-        name, reason = plan(self.model, self.shapes, self._method)
-        if name in ("auto", "look-ahead", "particles"):
-            return choose(self.model, name, lambda: run("look-ahead"), particles)
-        if problem.penalty and name == "lagged":
-            raise UsageError(f"method={name!r} takes no priors.")
-        return run(name), reason
-
-    def _require_density(self, inputs: np.ndarray, obstacle: CannotLookAhead) -> None:
-        if lacks_noise(self.model, self.shapes, inputs):
-            raise UsageError(
-                f"{type(self.model).__name__} moves a coordinate without noise, so fit must look "
-                f"ahead, which cannot serve it here: {obstacle}. Try other starting values, or "
-                "give that coordinate noise. Likelihood and particle_filter take it as it is."
-            ) from None
-        check_model(self.model, inputs[None], "gradients")
+    row = records.inputs[records.present][-1]
+    if complaint := not is_built_in(model) and noiseless_emission(model, shapes, row):
+        raise UsageError(complaint)
+    name, reason = plan(model, shapes, method)
+    if name in ("auto", "look-ahead", "particles"):
+        return choose(model, name, lambda: run("look-ahead"), particles)
+    if problem.penalty and name == "lagged":
+        raise UsageError(f"method={name!r} takes no priors.")
+    return run(name), reason

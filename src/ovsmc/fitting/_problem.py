@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from ovsmc._core._tables import entries
-from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._prior import Priors
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._ahead.terms import Terms
+from ovsmc.filter._records import Records
+from ovsmc.filter._traced import TracedModel
 from ovsmc.fitting._penalty import PenalizedVector
-from ovsmc.fitting._records import Records
 from ovsmc.learners._scan import scan
 from ovsmc.proposals import Proposal
 from ovsmc.results._summary import LONGEST_LISTED
@@ -26,6 +25,8 @@ class Problem:
     """One model and one set of records.
 
     Attributes:
+        traced: It keeps what a method has compiled, for the model's next problem.
+        size: The user's `num_particles`.
         vector: The model's free values. A method may write to it as it likes.
         penalty: The same, if there are priors.
         head: The start of the records, for cheap trials.
@@ -35,13 +36,15 @@ class Problem:
 
     def __init__(
         self,
-        model: StateSpaceModel,
+        traced: TracedModel,
         records: Records,
         seed: int,
         bar: Any,
         priors: Priors | None = None,
+        size: int | None = None,
     ) -> None:
-        self.model, self.records, self.seed, self.bar = model, records, seed, bar
+        self.traced, self.records, self.seed, self.bar, self.size = traced, records, seed, bar, size
+        self.model = model = traced.model
         self.penalty = None if priors is None else PenalizedVector(model, priors)
         self.vector, self.head = self.penalty or ParameterVector(model), records.head(_SCAN_STEPS)
         self.trace: list[dict[str, float]] = []
@@ -86,4 +89,3 @@ class Outcome:
     states: np.ndarray | None = None  # Typical ones, `[steps, dim]`, to check for rounding.
     proposal: Proposal | None = None  # For every filter at the estimate.
     better: np.ndarray | None = None  # A higher point that it came across, to search again from.
-    terms: Terms | None = None  # If it looked ahead, so that nothing is traced again.

@@ -7,7 +7,6 @@ degree of freedom and e the Monte Carlo error of that difference.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,14 +16,14 @@ from scipy import stats
 from ovsmc._core import _random
 from ovsmc._core._errors import UsageError, check_count, warn
 from ovsmc._core._progress import progress_bar
-from ovsmc._core._series import Series
 from ovsmc._core._tables import entries
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._bounds import parameter_bounds
-from ovsmc._modelling._probe import probe
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._likelihood import BOOTSTRAP_PARTICLES, likelihood_for
+from ovsmc.filter._likelihood import BOOTSTRAP_PARTICLES, LogLikelihood
+from ovsmc.filter._records import Records
 from ovsmc.filter._setup import check_size
+from ovsmc.filter._traced import TracedModel
 from ovsmc.fitting._chart import Chart, Values
 from ovsmc.fitting._ridge import Summit, crossing, summit, walk
 from ovsmc.fitting._surface import NOISY, Surface, particles_for, spread_of
@@ -37,8 +36,8 @@ _MOST_PARTICLES = 16_000
 
 
 def profile(
-    model: StateSpaceModel,
-    records: Sequence[Series],
+    traced: TracedModel,
+    records: Records,
     fit: Any,
     name: str,
     level: float,
@@ -51,11 +50,11 @@ def profile(
         raise UsageError("A fit by method='lagged' has too many parameters for a profile.")
     interval(0.0, 1.0, level=level)  # It refuses what is no level.
     size = None if size is None else check_count("num_particles", size, 2)
-    vector, rng = ParameterVector(model), np.random.default_rng(_random.resolve_seed(seed))
+    vector, rng = ParameterVector(traced.model), np.random.default_rng(_random.resolve_seed(seed))
     (name, k), theta = _coordinate(vector, name), vector.read()
     cutoff = stats.chi2.ppf(level, 1) / 2
     with progress_bar(progress, None, "passes", "profile") as bar:
-        values, noise = _likelihood(model, records, vector, size, rng, bar)
+        values, noise = _likelihood(traced, records, vector, size, rng, bar)
         chart = Chart(values, theta, vector.length_scale, noise)
         surface = Surface(
             chart, chart.start, _information(vector, chart, fit.covariance), noise, rng
@@ -79,7 +78,7 @@ def profile(
     ends = [crossing(side, k, line) for side in (points, points[::-1])]
     lower, upper = (
         bound if end is None else float(table([end])[name][0])
-        for bound, end in zip(_range(model, name), ends, strict=True)
+        for bound, end in zip(_range(traced.model, name), ends, strict=True)
     )
     heights, errors = np.transpose([(p.height, p.error) for p in points])
     return Profile(name, level, path[name].to_numpy(), heights, errors, lower, upper, line, path)
@@ -118,23 +117,23 @@ def _range(model: StateSpaceModel, name: str) -> list[float]:
 
 
 def _likelihood(
-    model: StateSpaceModel,
-    records: Sequence[Series],
+    traced: TracedModel,
+    records: Records,
     vector: ParameterVector,
     asked: int | None,
     rng: np.random.Generator,
     bar: Any,
 ) -> tuple[Values, float]:
     """The log-likelihood with enough particles, and its noise at the estimate."""
-    shapes, size = probe(model, records[0].inputs[0]), asked
-    check_size(size or 1, shapes.state_dim)
+    size = asked
+    check_size(size or 1, traced.shapes.state_dim)
 
     def values(thetas: np.ndarray) -> np.ndarray:
         bar.update(len(thetas))
         return like(thetas, rng.integers(2**62, size=len(thetas)).tolist())
 
     while True:
-        like = likelihood_for(model, shapes, records, size, vector=vector, warns=False)
+        like = LogLikelihood(traced, records, vector, size)
         noise = spread_of(values(np.tile(vector.read(), (16, 1))))
         used = size or BOOTSTRAP_PARTICLES
         if asked or (size := particles_for(noise, used, _MOST_PARTICLES)) == used:

@@ -17,10 +17,10 @@ from ovsmc._core._errors import OvsmcError, UsageError
 from ovsmc._core._tables import entries
 from ovsmc._modelling._bounds import parameter_bounds
 from ovsmc._modelling._component import warn_of_broken_constraints
-from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._health import RoundingWatch
 from ovsmc.filter._particle_filter import ParticleFilter
+from ovsmc.filter._traced import TracedModel
 from ovsmc.fitting._derived import derive
 from ovsmc.fitting._estimate import Estimate
 from ovsmc.fitting._problem import Outcome, Problem
@@ -104,8 +104,8 @@ class Fit:
         It gets the parameters that it names, and returns a number, an array or a dict of those. A
         number that depends on one without a standard error has none either.
         """
-        with self._estimate.lent() as model:
-            vector = ParameterVector(model)
+        with self._estimate.in_use() as traced:
+            vector = ParameterVector(traced.model)
             return derive(function, self.params, vector, self._free_covariance, level)
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -207,9 +207,10 @@ class Fit:
         """
         if self._has_priors:
             raise UsageError("A profile is of the likelihood alone. Fit again without priors.")
-        records = self._estimate.records.parts
-        with self._estimate.lent() as model:
-            return profile(model, records, self, name, level, num_particles, progress, seed)
+        with self._estimate.in_use() as traced:
+            # Its many calls trace for themselves, and what they compile need not outlive them.
+            own, records = TracedModel(traced.model, traced.shapes), self._estimate.records
+            return profile(own, records, self, name, level, num_particles, progress, seed)
 
     def __getstate__(self) -> dict[str, Any]:
         with suppress(OvsmcError):  # Whoever loads it may lack the model.
@@ -223,13 +224,13 @@ class Fit:
         return self.summary()._repr_html_()
 
 
-def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, reason: str) -> Fit:
+def make_fit(problem: Problem, outcome: Outcome, method: str, reason: str) -> Fit:
     """The result for a model that stands at its estimate."""
     model, records, vector = problem.model, problem.records, ParameterVector(problem.model)
     warn_of_broken_constraints(model)
     # A noise at its bound of zero is below any rounding, which is harmless if the data are not.
     if outcome.states is not None and (BOUNDARY not in outcome.weak or are_coarse(records.values)):
-        watch = RoundingWatch(model, shapes)
+        watch = RoundingWatch(model, problem.traced.shapes)
         for record, part in zip(records.parts, records.split(outcome.states), strict=True):
             watch.see(record, 0, part)
 
@@ -267,7 +268,7 @@ def make_fit(problem: Problem, shapes: Shapes, outcome: Outcome, method: str, re
         present,
         records.steps - present,
         bounds,
-        Estimate(problem, shapes, outcome),
+        Estimate(problem, outcome.proposal, method == "look-ahead"),
         reason,
         covariance,
         problem.penalty is not None,

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 from weakref import WeakSet
 
+import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _cache
@@ -141,3 +142,12 @@ def put_row(table: tf.Tensor, index: tf.Tensor, row: tf.Tensor) -> tf.Tensor:
         corner = tf.stack([tf.cast(index, tf.int32), *[0] * row.shape.rank])
         return private.xla_ops.xla_dynamic_update_slice(table, row[None], corner)
     return tf.tensor_scatter_nd_update(table, tf.reshape(index, [1, 1]), row[None])
+
+
+def padded(table: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
+    """With zeros at the end of an axis, since XLA compiles for one shape."""
+    if table.shape[axis] == length:
+        return table
+    whole = np.zeros((*table.shape[:axis], length, *table.shape[axis + 1 :]), table.dtype)
+    whole[tuple(map(slice, table.shape))] = table
+    return whole

@@ -13,13 +13,11 @@ from typing import Literal
 
 import numpy as np
 
-from ovsmc._core._series import Series
 from ovsmc.filter._ahead.chain import Chain, Expansion, earlier
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.paths import ChainProposal
 from ovsmc.filter._ahead.twisted import TwistedFilter
-from ovsmc.filter._bootstrap import BootstrapFilter
 
 Shape = Literal["normal", "concave", "other"]
 
@@ -60,11 +58,10 @@ class Approximation:
     def filter(self, size: int, seed: Sequence[int], **options: bool) -> TwistedFilter:
         return TwistedFilter(self.proposal(), size, seed, **options).require_even()
 
-    def confirm(self, value: float, error: float, records: Sequence[Series], seed: int) -> None:
-        """Hold a log-likelihood against a bootstrap filter's, which reads the model's values."""
-        if self.shape == "other":
-            runs = bootstrap_runs(self.density.terms.bootstrap, records, seed)
-            require_no_more(runs, value, error)
+
+def nearby(density: Density, start: Chain | None) -> Approximation:
+    """A quicker one, for many values in a row. `start` is at a mode of some of them."""
+    return Approximation(density, start and density.mode(start.mean, near=0.01), probes=512)
 
 
 def first_mode(density: Density) -> Chain:
@@ -155,11 +152,6 @@ def _far_starts(density: Density, chain: Chain) -> Iterator[np.ndarray]:
         yield states + sign * 3 * wide
         yield np.quantile(starts, level, axis=0)
         yield states + 2 * wide * rng.standard_normal(states.shape)
-
-
-def bootstrap_runs(bootstrap: BootstrapFilter, records: Sequence[Series], seed: int) -> np.ndarray:
-    runs = int(np.clip(20_000 // sum(len(record.values) for record in records), 4, 16))
-    return np.array([bootstrap(records, seed + run) for run in range(runs)])
 
 
 def require_no_more(bootstrap: np.ndarray, log_likelihood: float, error: float) -> None:

@@ -13,7 +13,7 @@ from scipy.linalg import hadamard
 from ovsmc.filter._ahead.chain import Chain, Expansion, Point, earlier, solve
 from ovsmc.filter._ahead.terms import Terms
 
-_ARRIVED = 1e-9  # In squared standard deviations.
+_ARRIVED = 1e-9
 _STRIDES = [1, 0.5, 0.25, *8.0 ** -np.arange(1, 16)]
 
 
@@ -42,14 +42,17 @@ class Density:
         return point._replace(draw=states * self.expand(point).noisy)
 
     @np.errstate(all="ignore")
-    def mode(self, point: Point, effort: int = 200) -> Chain | None:
-        """The chain at the nearest mode, or `None` if `effort` expansions find no smooth one."""
+    def mode(self, point: Point, effort: int = 200, near: float = _ARRIVED) -> Chain | None:
+        """The chain at the nearest mode, or `None` if `effort` expansions find no smooth one.
+
+        It ends with a step whose square is below `near`, in standard deviations.
+        """
         now, last = self.expand(point), np.inf
         while effort > 0 and now.finite:
             peaked = solve(now, point, self.first)
             if (chain := peaked or solve(now.concave(), point, self.first)) is None:
                 break
-            if chain.distance < _ARRIVED or _is_rounding(point, chain, last):
+            if chain.distance < (near if peaked else _ARRIVED) or _is_rounding(point, chain, last):
                 return peaked
             last = chain.distance
             # A state that misses F costs more than it can gain (Powell's exact penalty).

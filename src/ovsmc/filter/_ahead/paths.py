@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ovsmc._core._xla.compile import put_row
+from ovsmc._core._xla.compile import padded, put_row
 from ovsmc._core._xla.kernel import as_one_kernel
 from ovsmc._core._xla.layout import particles_last
 from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
-from ovsmc.filter._ahead.terms import AT_ONCE, Terms, padded
+from ovsmc.filter._ahead.terms import AT_ONCE, Terms
 
 GROUP = 64  # Paths come in multiples of this.
 _MOST_GROUPS = 64  # In one call.
@@ -49,7 +49,8 @@ class ChainProposal:
         parts = [density.rows, chain.log_volume, density.previous(mean.state), mean.draw]
         parts += [mean.state, chain.later_slope, chain.gain, chain.root, chain.later_precision]
         self._table = np.hstack([part.reshape(len(density.rows), -1) for part in parts])
-        self._call, self._room = density.terms.once(_compiled), _room(density.terms.dim)
+        self._call = density.terms.paths = density.terms.paths or _compiled(density.terms)
+        self._room = _room(density.terms.dim)
 
     def propose(self, start: int, before: np.ndarray, noise: np.ndarray) -> Block:
         """From the offsets `before` step `start`, with `noise` of `[steps, paths, dim]`."""

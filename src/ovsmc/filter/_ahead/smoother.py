@@ -6,21 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ovsmc._core._series import Series
 from ovsmc.filter._ahead.approximation import Approximation
+from ovsmc.filter._ahead.twisted import TwistedFilter
 
 
 class Smoother:
-    """Making one runs the forward pass, or raises `CannotLookAhead`.
+    """The paths of a filter that has kept them.
 
     Attributes:
         exact: The states' mean and standard deviation, if their law is normal.
     """
 
-    def __init__(self, laplace: Approximation, series: Series, size: int, seed: int) -> None:
-        self._terms = laplace.density.terms
-        self._filter = laplace.filter(size, [seed], mirrored=False, keep=True)
-        laplace.confirm(self._filter.terms.sum(), self._filter.error, [series], seed)
+    def __init__(self, laplace: Approximation, run: TwistedFilter) -> None:
+        self._terms, self._filter = laplace.density.terms, run
         self.exact = (laplace.mode.mean.state, laplace.mode.std) if laplace.is_exact else None
 
     def stretches(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

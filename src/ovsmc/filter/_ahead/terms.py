@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -16,6 +16,7 @@ import tensorflow as tf
 from ovsmc._core._errors import OvsmcError
 from ovsmc._core._series import Series
 from ovsmc._core._xla import private
+from ovsmc._core._xla.compile import padded
 from ovsmc._core._xla.wide import Float64Copies, Wide
 from ovsmc._modelling import _laws
 from ovsmc._modelling._base import StateSpaceModel
@@ -23,12 +24,9 @@ from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.chain import Expansion
 from ovsmc.filter._ahead.coordinates import CannotLookAhead, find_coordinates, normal_margins
-from ovsmc.filter._bootstrap import BootstrapFilter
 
 AT_ONCE = 2**16  # Values in an array of one call. More would leave the cache, and use memory.
 _MOST_DIMENSIONS, _MOST_COMPILED = 64, 4
-_CHECK_PARTICLES = 2000
-T = TypeVar("T")
 
 
 def as_rows(records: Sequence[Series]) -> np.ndarray:
@@ -46,7 +44,7 @@ class Terms:
     """Traced once for a model, for data of any length. It computes in float64.
 
     It reads `copies` of the model's variables, so that trying other values leaves the model alone.
-    `compiled` derivatives cost a second, and repay it after a million rows.
+    `compiled` derivatives cost a second more, and are then several times quicker.
     """
 
     def __init__(
@@ -65,7 +63,7 @@ class Terms:
         self.columns = 1 + math.prod(shapes.observation) + shapes.input_dim
         with serving():
             self.coordinates, self.starts = find_coordinates(model, self.dim, inputs[[0, -1]])
-        self._kept: dict[Any, Any] = {}
+        self.paths: Callable[..., Any] | None = None  # The loop of `paths`, once it is traced.
         self._piece = max(AT_ONCE // (2 * self.dim * max(self.dim, self.columns)), 1)
         self._compiled = compiled = compiled and self.dim <= _MOST_COMPILED
         if compiled:  # A power of two, so that other records share the code.
@@ -132,11 +130,6 @@ class Terms:
         return loc[:, 0].reshape(shape), std.reshape(shape)
 
     @cached_property
-    def bootstrap(self) -> BootstrapFilter:
-        """To check against. It reads the model's own values."""
-        return BootstrapFilter(self.model, self.shapes, _CHECK_PARTICLES, "check")
-
-    @cached_property
     def _margins(self) -> Callable[..., Any]:
         def margins(row: tf.Tensor, states: tf.Tensor) -> list[tf.Tensor]:
             law = self.model._emission(states, self._inputs(row), None)
@@ -149,12 +142,6 @@ class Terms:
         """A function that uses the model, for float64 arrays of these shapes."""
         with serving():
             return partial(_call, Wide(function, shapes, self.model.dtype, self.copies, jit=jit))
-
-    def once(self, make: Callable[[Terms], T]) -> T:
-        """What `make` traced the first time."""
-        if make not in self._kept:
-            self._kept[make] = make(self)
-        return self._kept[make]
 
     def term(self, row: tf.Tensor, before: tf.Tensor, draw: tf.Tensor) -> Any:
         """One step's state and term, for `[particles, dim]`."""
@@ -222,15 +209,6 @@ class Terms:
 
 def for_each_row(function: Callable[..., Any], *tables: tf.Tensor) -> Any:
     return tf.vectorized_map(lambda row: function(*row), tables, warn=False)
-
-
-def padded(table: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
-    """With zeros at the end of an axis, since XLA compiles for one shape."""
-    if table.shape[axis] == length:
-        return table
-    whole = np.zeros((*table.shape[:axis], length, *table.shape[axis + 1 :]))
-    whole[tuple(map(slice, table.shape))] = table
-    return whole
 
 
 def _call(function: Wide, *arguments: np.ndarray) -> list[np.ndarray]:

@@ -15,6 +15,7 @@ import numpy as np
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.paths import GROUP, Block, ChainProposal
 from ovsmc.filter._ahead.terms import AT_ONCE
+from ovsmc.filter._resampling import systematic_indices
 
 _CANDIDATES = 2  # For a new parent, on the way back.
 _LONGEST_MEMORY = 500
@@ -201,7 +202,4 @@ class TwistedFilter:
         return self._open[1][offset : offset + stop - start]
 
     def _choose(self, weights: np.ndarray, count: int) -> np.ndarray:
-        """Systematic resampling."""
-        edges = np.cumsum(weights)
-        targets = (np.arange(count) + self._rng.random()) / count * edges[-1]
-        return np.minimum(np.searchsorted(edges, targets, "right"), np.flatnonzero(weights)[-1])
+        return systematic_indices(weights, count, self._rng.random())

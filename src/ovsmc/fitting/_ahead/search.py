@@ -8,14 +8,10 @@ from itertools import count
 import numpy as np
 
 from ovsmc._core._errors import UsageError
-from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead.approximation import Approximation, first_mode, sole_mode
 from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
-from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.paths import GROUP, ChainProposal
-from ovsmc.filter._ahead.terms import Terms, as_rows
 from ovsmc.filter._ahead.twisted import TwistedFilter
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._ahead.bfgs import BFGS, Edge, Iterate
@@ -30,30 +26,22 @@ from ovsmc.fitting._problem import Outcome, Problem
 # log-likelihood's Monte Carlo error.
 _TOLERANCE, _SHORTFALL, _ERROR = 1e-4, 0.01, 0.05
 _ROUNDS = 20
-_LONG = 3000  # Rows, from which compiling their derivatives pays in one fit.
+_EXPANSIONS = 350  # In a typical fit.
 _MOST_PATHS, _MOST_PASSES, _SURELY_ENOUGH = 1024, 32, 1024
 
 
-class AheadSearch:
-    """A call raises `CannotLookAhead` as soon as it finds that the model needs particles."""
-
-    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None:
-        self._shapes, self._size = shapes, size
-        self._terms: Terms | None = None
-
-    def __call__(self, problem: Problem) -> Outcome:
-        inputs, long = problem.records.inputs, problem.records.steps > _LONG
-        self._terms = self._terms or Terms(problem.model, self._shapes, inputs, compiled=long)
-        return _Run(self._terms, problem, self._size).run()
+def by_looking_ahead(problem: Problem) -> Outcome:
+    """It raises `CannotLookAhead` as soon as it finds that the model needs particles."""
+    return _Run(problem).run()
 
 
 class _Run:
-    def __init__(self, terms: Terms, problem: Problem, size: int | None) -> None:
-        self._terms, self._problem, self._passes = terms, problem, count()
-        self._density = Density(terms, as_rows(problem.records.parts))
+    def __init__(self, problem: Problem) -> None:
+        self._density = problem.traced.density(problem.records, _EXPANSIONS)
+        self._terms, self._problem, self._passes = self._density.terms, problem, count()
         self._laplace = Laplace(self._density, problem)
-        values = problem.records.steps * terms.dim
-        self._size = size or int(np.clip(2**17 // values, 128, 1024))
+        values = problem.records.steps * self._terms.dim
+        self._size = problem.size or int(np.clip(2**17 // values, 128, 1024))
         self._paths = GROUP * int(np.clip(1000 // values, 1, 4))
 
     def run(self) -> Outcome:
@@ -72,22 +60,19 @@ class _Run:
         trouble = (
             None if exact else verdict.particle_trouble(check, self._size, problem.records.describe)
         )
-        if not exact and (laplace := self._approximation()).shape == "other":
+        if not exact and self._approximation().shape == "other":
             if trouble or verdict.search_trouble(peak):
                 raise CannotLookAhead(
                     "the search does not settle, as when the states have several modes"
                 )
             problem.vector.write(check.theta)
             found = check.log_likelihood, check.log_likelihood_error
-            laplace.confirm(*found, problem.records.parts, problem.seed)
+            problem.traced.confirm(problem.records, *found, problem.seed)
         states = self._terms.natural(self._chain().mean.state)
-        return replace(
-            verdict.judge(problem, check, peak, trouble), states=states, terms=self._terms
-        )
+        return replace(verdict.judge(problem, check, peak, trouble), states=states)
 
     def _start(self) -> BFGS:
-        self._terms.copies.refresh()
-        head = Density(self._terms, as_rows(self._problem.head.parts))
+        head = self._problem.traced.density(self._problem.head)
         best = first_mode(head)
 
         def value(theta: np.ndarray) -> float:

@@ -12,10 +12,10 @@ from ovsmc._core._keras import check_backend
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._recorder import Recorder
+from ovsmc.filter._records import Records
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach
 from ovsmc.filter._step import Sampler
-from ovsmc.fitting._records import Records
 from ovsmc.learners._algorithm import assemble
 from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._lagged import MOMENTUM, LaggedScore, finisher

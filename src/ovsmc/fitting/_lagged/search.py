@@ -7,14 +7,11 @@ round of stages the rate falls geometrically. If the score still rises at its en
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._particle_filter import filter_loop
+from ovsmc.filter._fixed import FixedFilter
 from ovsmc.fitting._lagged.passes import Passes
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.learners._reachable import refuse_noise_free_movers
@@ -28,17 +25,13 @@ _SETBACK, _MOST_SETBACKS = 1.0, 8  # In nats a row, and a count.
 _CHECKS, _CHECK_PARTICLES = 3, 1000
 
 
-class LaggedSearch:
-    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None:
-        self._model, self._shapes, self._size = model, shapes, size or _PARTICLES
-
-    def __call__(self, problem: Problem) -> Outcome:
-        model, records = self._model, problem.records
-        refuse_noise_free_movers(model, self._shapes, records.inputs)
-        with ParameterVector(model, fixed=True).borrowed(keep=True):
-            model._fix_units(records.values, records.inputs)
-            passes = Passes(model, self._shapes, records, self._size, _LAG, problem.seed)
-            return _Run(problem, passes).run()
+def by_lagged_gradient(problem: Problem) -> Outcome:
+    model, shapes, records = problem.model, problem.traced.shapes, problem.records
+    refuse_noise_free_movers(model, shapes, records.inputs)
+    with ParameterVector(model, fixed=True).borrowed(keep=True):
+        model._fix_units(records.values, records.inputs)
+        passes = Passes(model, shapes, records, problem.size or _PARTICLES, _LAG, problem.seed)
+        return _Run(problem, passes).run()
 
 
 class _Run:
@@ -46,8 +39,10 @@ class _Run:
         self._problem, self._passes, self._setbacks = problem, passes, 0
         self._repeats = math.ceil(_STAGE / problem.records.steps)
         self._rows = int(problem.records.present.sum())
-        larger = replace(passes.sampler, size=max(passes.sampler.size, _CHECK_PARTICLES))
-        self._filter = filter_loop(larger, problem.seed, purpose="check")[0]
+        sampler, size = passes.sampler, max(passes.sampler.size, _CHECK_PARTICLES)
+        self._filter = FixedFilter(
+            sampler.model, sampler.shapes, size, "check", sampler.proposal, 1, problem.seed
+        )
         start = problem.vector.read()
         self._best, self._kept = self._value(start), (passes.loop.snapshot(), start)
         # A gain of less is no more than fitting the noise would bring.
@@ -96,7 +91,8 @@ class _Run:
         theta, best = self._problem.vector.read(), self._kept[1]
         if not np.array_equal(theta, best) and self._value(best) > self._value(theta):
             theta = best
-        runs = [self._filtered(theta) for _ in range(_CHECKS)]
+        self._problem.vector.write(theta)
+        runs = [self._filter.rows(records) for _ in range(_CHECKS)]
         if (reached := min(map(len, runs))) < records.steps:
             raise records.unexplained(reached, sampler)
         values = [rows["log_predictive"].sum() for rows in runs]
@@ -115,12 +111,6 @@ class _Run:
         mean, states = float(np.mean(values)), runs[0]["mean"]
         return Outcome(theta, mean, error, trouble, states=states, proposal=sampler.proposal)
 
-    def _filtered(self, theta: np.ndarray) -> np.ndarray:
-        records = self._problem.records
-        self._problem.vector.write(theta)
-        self._filter.restart()
-        return self._filter.advance_all(records.values, records.inputs, records.ends)
-
     def _value(self, theta: np.ndarray) -> float:
-        rows = self._filtered(theta)
-        return rows["log_predictive"].sum() if len(rows) == self._problem.records.steps else -np.inf
+        self._problem.vector.write(theta)
+        return self._filter.log_likelihood(self._problem.records)

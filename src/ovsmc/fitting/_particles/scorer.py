@@ -9,11 +9,11 @@ from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._online import proposal_variables
 from ovsmc.filter._recorder import Recorder
+from ovsmc.filter._records import Records
 from ovsmc.filter._resampling import systematic
 from ovsmc.filter._setup import attach
 from ovsmc.filter._step import Sampler
 from ovsmc.fitting._evaluation import Evaluation
-from ovsmc.fitting._records import Records
 from ovsmc.learners._algorithm import assemble
 from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._scores import SmoothedScore

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 
 from ovsmc._core._errors import UsageError
-from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import Shapes
 from ovsmc.fitting import _verdict as verdict
 from ovsmc.fitting._evaluation import Evaluation, Objective
 from ovsmc.fitting._particles.newton import Lost, polish
@@ -27,28 +23,19 @@ _POLISH_STEPS = 330_000  # Counted in steps and never in seconds, so that a seed
 _HOPELESS = 5  # A shortage that more particles will not mend.
 
 
-class ParticleSearch:
-    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None:
-        self._scorers = cache(partial(Scorer, model, shapes))
-        self._dim, self._size = shapes.state_dim, size
-
-    def __call__(self, problem: Problem) -> Outcome:
-        return _Run(self._scorers, problem, self._size).run(self._dim)
+def by_particles(problem: Problem) -> Outcome:
+    return _Run(problem).run()
 
 
 class _Run:
-    """`scorers` gives the scorer for a number of particles."""
-
-    def __init__(
-        self, scorers: Callable[[int], Scorer], problem: Problem, size: int | None
-    ) -> None:
-        self._scorers, self._problem, self._fixed = scorers, problem, size is not None
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._records, self._ruled_out = problem.records, False  # The last point, by the priors.
         self._objective = Objective(self._try, problem.vector.length_scale, self._accept)
-        self._use(size or DEFAULT_PARTICLES)
+        self._use(problem.size or DEFAULT_PARTICLES)
 
-    def run(self, dim: int) -> Outcome:
-        steps = self._records.steps
+    def run(self) -> Outcome:
+        steps, dim = self._records.steps, self._problem.traced.shapes.state_dim
         few, several = -(-1500 // steps), max(4, min(-(-8000 // steps), 80))
         self._begin(self._scan(), few)
         while True:
@@ -57,7 +44,7 @@ class _Run:
             self._accept(self._must_evaluate(theta, several))
             shortage, more = verdict.shortage(self._here), 4 * self._size
             affordable = more <= min(_MOST_PARTICLES, _MOST_WORK / steps / dim)
-            if self._fixed or not (affordable and 0.8 < shortage < _HOPELESS**2):
+            if self._problem.size or not (affordable and 0.8 < shortage < _HOPELESS**2):
                 break
             self._use(more)
             self._begin(self._here.theta, few)
@@ -73,7 +60,10 @@ class _Run:
             return self._outcome(None)
 
     def _use(self, size: int) -> None:
-        self._size, self._scorer = size, self._scorers(size)
+        traced, self._size = self._problem.traced, size
+        self._scorer = traced.once(
+            (Scorer, size), lambda: Scorer(traced.model, traced.shapes, size)
+        )
         self._scorer.reset(seed=self._problem.seed + size)
 
     def _scan(self) -> np.ndarray:

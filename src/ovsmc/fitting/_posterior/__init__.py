@@ -1,6 +1,6 @@
 """The posterior of the parameters, by importance sampling on an unbiased likelihood.
 
 `call` checks the arguments. `importance` adapts a `mixture` to the posterior and weights its draws,
-by a `likelihood` whose particles are chosen from its noise. `compiled` is the quick way to look
-ahead at many values. `states` forecasts and smooths over the draws, and `result` holds it all.
+by a `likelihood` whose particles are chosen from its noise. `states` forecasts and smooths over the
+draws, and `result` holds it all.
 """

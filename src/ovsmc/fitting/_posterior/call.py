@@ -14,13 +14,14 @@ from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._prior import Prior, Priors
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._backward import require_markov
+from ovsmc.filter._records import as_records
 from ovsmc.filter._setup import check_kinds
+from ovsmc.filter._traced import TracedModel
 from ovsmc.fitting._posterior.importance import ImportanceSampler
 from ovsmc.fitting._posterior.likelihood import TunedLikelihood
 from ovsmc.fitting._posterior.mixture import Mixture
 from ovsmc.fitting._posterior.result import Posterior
 from ovsmc.fitting._posterior.states import States
-from ovsmc.fitting._records import as_records
 from ovsmc.learners._scan import scan
 
 MAX_PARAMETERS = 30
@@ -71,7 +72,7 @@ def posterior(
         _check_number(model, vector.size)
         prior = Prior(model, vector, priors)
         vector.write(start := prior.start())
-        likelihood = TunedLikelihood(model, shapes, data, vector, rng)
+        likelihood = TunedLikelihood(TracedModel(model, shapes), data, vector, rng)
 
         def report(draws: int, state: str) -> None:
             bar.set_postfix_str(state, refresh=False)

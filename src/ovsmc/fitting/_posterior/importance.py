@@ -22,6 +22,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ovsmc._core._errors import UsageError
+from ovsmc.filter._resampling import systematic_indices
 from ovsmc.fitting._posterior.mixture import Mixture, effective_size, fitted
 
 _ROUNDS, _PATIENCE = 300, 20  # Of tempering: in all, and in a row without progress.
@@ -69,11 +70,7 @@ class Weighted(NamedTuple):
         weights = self.weights
         squares = (self.thetas - weights @ self.thetas) ** 2
         order = np.argsort(squares @ (1 / np.maximum(weights @ squares, 1e-300)))
-        order = order[weights[order] > 0]
-        places = np.searchsorted(
-            np.cumsum(weights[order]), (np.arange(count) + rng.random()) / count
-        )
-        return rng.permutation(order[np.minimum(places, len(order) - 1)])
+        return rng.permutation(order[systematic_indices(weights[order], count, rng.random())])
 
 
 class _Pool:

@@ -11,15 +11,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.approximation import Approximation
-from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
-from ovsmc.filter._likelihood import ByLookingAhead, ByParticles, likelihood_for
-from ovsmc.fitting._posterior.compiled import MOST_DIMENSIONS, CompiledFilter
-from ovsmc.fitting._records import Records
+from ovsmc.filter._likelihood import LogLikelihood
+from ovsmc.filter._records import Records
+from ovsmc.filter._traced import TracedModel
 
 # Of the log-likelihood's variance: what is put up with, since a new size compiles, and the aim.
 _TOLERATED, _AIM = 0.6, 0.4
@@ -39,44 +36,26 @@ class TunedLikelihood:
 
     def __init__(
         self,
-        model: StateSpaceModel,
-        shapes: Shapes,
+        traced: TracedModel,
         records: Records,
         vector: ParameterVector,
         rng: np.random.Generator,
     ) -> None:
-        self._model, self._shapes, self._records, self._vector = model, shapes, records, vector
-        self._rng, self._values = rng, records.steps * shapes.state_dim
-        self.noise, self._may_retry = 0.0, not shapes.simulated
-        self._ahead: ByLookingAhead | None = None
-        self._start: Chain  # At a mode, for Newton's method to start from.
-        self._compiled: CompiledFilter | None = None
-        if not self._look_ahead():
-            self._resize(_whole(np.clip(2 * records.steps, 256, 1024)))
+        self._traced, self._records, self._vector, self._rng = traced, records, vector, rng
+        self._values = records.steps * traced.shapes.state_dim
+        self.noise, self._may_retry = 0.0, not traced.shapes.simulated
+        self._choose(_whole(np.clip(2 * records.steps, 256, 1024)))
 
     @property
     def method(self) -> str:
-        return "look-ahead" if self._ahead else "particles"
+        return self._like.method
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
-        seeds = self._rng.integers(2**52, size=len(thetas))
-        found = np.full(len(thetas), np.nan)
-        if self._compiled:
-            try:
-                found = self._compiled(thetas, seeds.tolist(), self._start)
-            except CannotLookAhead:
-                self._compiled = None
-        if self._ahead and not self._compiled:
-            return self._ahead(thetas, seeds.tolist())
-        if (left := np.isnan(found) | np.isposinf(found)).any():
-            found[left] = self._particles(thetas[left], seeds[left].tolist())
-        return found
+        return self._like(thetas, self._rng.integers(2**52, size=len(thetas)).tolist())
 
     def is_cut(self, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
         """For each pair of values, whether rounding alone makes the estimate fall between them."""
-        if not self._compiled:
-            return np.zeros(len(outer), bool)
-        rounded = np.isposinf(self._compiled(outer, [0] * len(outer), self._start))
+        rounded = np.isposinf(self._like.ahead(outer, [0] * len(outer)))
         if rounded.any():
             rounded[rounded] = self(outer[rounded]) < self(inner[rounded]) - 10
         return rounded
@@ -85,30 +64,29 @@ class TunedLikelihood:
         """Get ready for values like these, at this β. True if earlier estimates are outdated."""
         spread = np.maximum(thetas.std(axis=0), 1e-300)
         thetas = thetas[np.argsort((((thetas - thetas.mean(axis=0)) / spread) ** 2).sum(axis=1))]
-        changed = False
-        if self._ahead:
-            density = self._ahead.density
-            density.terms.write(self._vector, thetas[0])
+        changed, like = False, self._like
+        if like.start:
+            like.density.terms.write(self._vector, thetas[0])
             with suppress(CannotLookAhead):
-                self._start = density.mode(self._start.mean) or self._start
+                like.start = like.density.mode(like.start.mean) or like.start
         while True:
             self.noise = self._measure(thetas)
             excess = self.noise * power**2
-            most = min(_MOST_AHEAD if self._ahead else _MOST_PARTICLES, _MOST_WORK // self._values)
+            most = min(_MOST_AHEAD if like.start else _MOST_PARTICLES, _MOST_WORK // self._values)
             quiet = excess <= (_TOLERATED if power == 1 else 1)
-            if self._ahead and (power == 1 or not quiet) and (why := self._obstacle(thetas[::4])):
+            if like.start and (power == 1 or not quiet) and (why := self._obstacle(thetas[::4])):
                 self.reason = f"looking ahead does not serve here: {why}"
-                self._ahead, self._may_retry, changed = None, self._may_retry and power < 1, True
+                like.start, self._may_retry, changed = None, self._may_retry and power < 1, True
                 self._resize(_SPARE)
                 continue
             if quiet:
                 return changed
             wanted = min(_whole(self.size * min(excess / _AIM, 8)), _whole(most + 1) // 2)
-            if not self._ahead and self._may_retry and wanted > _SPARE:
+            if not like.start and self._may_retry and wanted > _SPARE:
                 # The start may have been what stood in the way of looking ahead.
-                self._may_retry = False
+                self._may_retry, self._traced.obstacle = False, None
                 self._vector.write(thetas[0])
-                if self._look_ahead():
+                if (like := self._choose(self.size)).start:
                     self.tune(thetas, power)
                     return True
             if wanted <= self.size:
@@ -116,28 +94,19 @@ class TunedLikelihood:
             self._resize(wanted)
             changed = True
 
-    def _look_ahead(self) -> bool:
-        """Take that method if it serves at the model's values."""
-        parts = self._records.parts
-        chosen = likelihood_for(self._model, self._shapes, parts, vector=self._vector, warns=False)
-        self.reason = chosen.reason
-        if not isinstance(chosen, ByLookingAhead):
-            return False
-        self._ahead, self._start = chosen, chosen.start.mode
-        normal = chosen.start.shape == "normal"
-        self._resize(_PAIR if normal else _whole(np.clip(self._values / 64, 16, 256)))
-        return True
+    def _choose(self, size: int) -> LogLikelihood:
+        """Look ahead if that serves at the model's values, or else take `size` particles."""
+        self._like = like = LogLikelihood(self._traced, self._records, self._vector, compiled=True)
+        if like.start:
+            normal = like.shape == "normal"
+            size = _PAIR if normal else _whole(np.clip(self._values / 64, 16, 256))
+        self.reason = like.reason
+        self._resize(size)
+        return like
 
     def _resize(self, size: int) -> None:
-        self.size, self._compiled = size, None
-        if self._ahead:
-            self._ahead.size = max(size, 64)
-            if self._shapes.state_dim <= MOST_DIMENSIONS:
-                with suppress(CannotLookAhead):
-                    self._compiled = CompiledFilter(self._ahead.density, self._vector, size)
-        spare = max(_SPARE, 8 * size) if self._ahead else size
-        parts = self._records.parts
-        self._particles = ByParticles(self._model, self._shapes, parts, spare, self._vector)
+        self.size = size
+        self._like.resize(size, max(_SPARE, 8 * size) if self._like.start else size)
 
     def _measure(self, thetas: np.ndarray) -> float:
         """From two estimates at each value. A filter that dies counts as very noisy."""
@@ -148,25 +117,25 @@ class TunedLikelihood:
 
     def _obstacle(self, thetas: np.ndarray) -> str | None:
         """To looking ahead. A path's density that is concave at the start may not be so here."""
-        assert self._ahead is not None
-        density, first, lost = self._ahead.density, True, 0
+        density, start, first, lost = self._like.density, self._like.start, True, 0
+        assert start is not None
         try:
             for theta in thetas:
                 density.terms.write(self._vector, theta)
-                if (local := density.mode(self._start.mean)) is None:
+                if (local := density.mode(start.mean)) is None:
                     lost += 1
                     continue
                 here = Approximation(density, local, probes=512)
                 if here.shape != "other":
                     continue
-                if here.mode is not local and self._compiled:
+                if here.mode is not local and self._like.compiled:
                     raise CannotLookAhead(
                         "the states have several modes, and it would see only one"
                     )
                 if first:
                     run, first = here.filter(256, [0]), False
                     self._vector.write(theta)
-                    here.confirm(run.terms.sum(), run.error, self._records.parts, 0)
+                    self._traced.confirm(self._records, run.terms.sum(), run.error, 0)
         except CannotLookAhead as obstacle:
             return str(obstacle)
         return "the path's density often has no smooth peak" if 2 * lost > len(thetas) else None

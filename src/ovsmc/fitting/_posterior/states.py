@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,29 +24,25 @@ from ovsmc._modelling._dynamics import Memory
 from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._simulation import Simulator
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._ahead.approximation import Approximation
+from ovsmc.filter._ahead.approximation import nearby
 from ovsmc.filter._ahead.chain import Chain
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.paths import GROUP
-from ovsmc.filter._ahead.terms import Terms, as_rows
 from ovsmc.filter._ahead.twisted import TwistedFilter
 from ovsmc.filter._forecast import Forecaster
 from ovsmc.filter._imputation import Imputer
 from ovsmc.filter._kept import KeptModel
 from ovsmc.filter._loop import Loop
-from ovsmc.filter._particle_filter import filter_loop
-from ovsmc.filter._resampling import systematic
-from ovsmc.filter._setup import attach, check_size
-from ovsmc.filter._step import Sampler
-from ovsmc.filter._stream import unexplained
-from ovsmc.fitting._records import Records
-from ovsmc.proposals import Bootstrap
+from ovsmc.filter._records import Records
+from ovsmc.filter._setup import check_size
+from ovsmc.filter._traced import TracedModel
 from ovsmc.results._forecast import Forecast
 from ovsmc.results._smoothed import Smoothed
 
 _BOOTSTRAP_PARTICLES = 1000
 _KEPT_PATHS, _KEPT_VALUES = 1000, 2**26  # Unless more are asked for.
+_EXPANSIONS = 8  # For each draw.
 _TRIES = 8  # A bootstrap filter may die by chance.
 
 
@@ -65,8 +60,7 @@ class States:
     ) -> None:
         self._model, self._shapes, self._thetas = KeptModel(model), shapes, thetas
         self._method, self._size = method, size
-        parts = [replace(p, values=p.values.copy(), inputs=p.inputs.copy()) for p in records.parts]
-        self._records = Records(parts, records.keys)
+        self._records = records.copy()
 
     def forecast(
         self, record: Any, horizon: int, count: int, size: Any, inputs: Any, seed: int, index: Any
@@ -114,7 +108,9 @@ class States:
         size = least if size is None else check_count("num_particles", size, 2)
         check_size(size, self._shapes.state_dim)
         with self._model.lent() as model:
-            yield _Filters(model, self._shapes, series, self._thetas, size, seed, ahead)
+            yield _Filters(
+                TracedModel(model, self._shapes), series, self._thetas, size, seed, ahead
+            )
 
 
 class _Filters:
@@ -122,18 +118,17 @@ class _Filters:
 
     def __init__(
         self,
-        model: StateSpaceModel,
-        shapes: Shapes,
+        traced: TracedModel,
         series: Series,
         thetas: np.ndarray,
         size: int,
         seed: int,
         ahead: bool,
     ) -> None:
-        self.model, self.series, self.thetas, self._shapes = model, series, thetas, shapes
-        self._size, self._ahead, self._vector = size, ahead, ParameterVector(model)
+        self.model, self.series, self.thetas = traced.model, series, thetas
+        self._traced, self._records = traced, Records([series])
+        self._size, self._ahead, self._vector = size, ahead, ParameterVector(self.model)
         self._rng, self._theta = np.random.default_rng([seed, *b"states"]), thetas[0]
-        self._loops: dict[bool, tuple[Loop, Sampler]] = {}
         self._start: Chain | None = None
 
     def each(self, count: int, label: str) -> Iterator[np.ndarray]:
@@ -170,36 +165,29 @@ class _Filters:
 
     @cached_property
     def _density(self) -> Density:
-        return Density(Terms(self.model, self._shapes, self.series.inputs), as_rows([self.series]))
+        return self._traced.density(self._records, _EXPANSIONS * len(self.thetas))
 
     def _twisted(self) -> TwistedFilter | None:
         if not self._ahead:
             return None
         with suppress(CannotLookAhead):
-            density = self._density
-            density.terms.write(self._vector, self._theta)
-            here = Approximation(density, self._start and density.mode(self._start.mean), 512)
-            self._start, seed = self._start or here.mode, [self._seed()]
-            run = TwistedFilter(here.proposal(2), self._size, seed, mirrored=False, keep=True)
+            self._density.terms.write(self._vector, self._theta)
+            here = nearby(self._density, self._start)
+            proposal, self._start = here.proposal(2), self._start or here.mode
+            run = TwistedFilter(proposal, self._size, [self._seed()], mirrored=False, keep=True)
             if np.isfinite(run.terms).all():
                 return run
         return None
 
     def _bootstrap(self, *, clouds: bool) -> tuple[Loop, np.ndarray]:
-        values, inputs = self.series.values, self.series.inputs
-        if clouds not in self._loops:
-            size = max(self._size, _BOOTSTRAP_PARTICLES) if self._ahead else self._size
-            needed = clouds * 16 * len(values) * size * (self._shapes.state_dim + 2)
-            check_memory(f"The paths of {size:,} particles", needed, "Lower num_particles.")
-            sampler = Sampler(self.model, Bootstrap(), self._shapes, size, systematic, 0.5)
-            attach(sampler, 0)
-            self._loops[clouds] = filter_loop(sampler, 0, clouds=clouds)[0], sampler
-        loop, sampler = self._loops[clouds]
+        size = max(self._size, _BOOTSTRAP_PARTICLES) if self._ahead else self._size
+        needed = clouds * 16 * self._records.steps * size * (self._traced.shapes.state_dim + 2)
+        check_memory(f"The paths of {size:,} particles", needed, "Lower num_particles.")
+        run = self._traced.filter(size, "filter", clouds=clouds)
         for _ in range(_TRIES):
-            loop.rewind(self._seed())
-            if len(rows := loop.advance_all(values, inputs)) == len(values):
-                return loop, rows
-        raise unexplained(self.series, len(rows), sampler=sampler)
+            if len(rows := run.rows(self._records, self._seed())) == self._records.steps:
+                return run.loop, rows
+        raise self._records.unexplained(len(rows), run.sampler)
 
     def _choose(self, log_weights: np.ndarray, count: int) -> np.ndarray:
         weights = np.exp(log_weights.astype(float))

@@ -10,10 +10,6 @@ from itertools import chain
 import numpy as np
 
 from ovsmc._core._errors import UsageError
-from ovsmc._modelling._base import StateSpaceModel
-from ovsmc._modelling._probe import Shapes
-from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._bootstrap import BootstrapFilter
 from ovsmc.fitting._chart import Chart
 from ovsmc.fitting._problem import Outcome, Problem
 from ovsmc.fitting._simulation.errors import check_errors
@@ -37,22 +33,22 @@ _MAX_SHORTFALL = 0.3  # In nats.
 _AGAIN = "Call fit again to go on from here, or try other starting values."
 
 
-class SimulationSearch:
-    """It keeps a compiled filter for each number of particles."""
+def by_simulation(problem: Problem) -> Outcome:
+    if (count := problem.vector.size) > MOST_FULL:
+        raise UsageError(
+            f"method='simulation' takes at most {MOST_FULL} parameters, and this model has "
+            f"{count:,}. Fix some with trainable=False."
+        )
+    return _Run(problem).run()
 
-    def __init__(self, model: StateSpaceModel, shapes: Shapes, size: int | None) -> None:
-        if (count := ParameterVector(model).size) > MOST_FULL:
-            raise UsageError(
-                f"method='simulation' takes at most {MOST_FULL} parameters, and this model has "
-                f"{count:,}. Fix some with trainable=False."
-            )
-        self._model, self._shapes, self._asked = model, shapes, size
-        self._filters: dict[int, BootstrapFilter] = {}
 
-    def __call__(self, problem: Problem) -> Outcome:
+class _Run:
+    def __init__(self, problem: Problem) -> None:
         self._problem, self._rng = problem, np.random.default_rng([problem.seed, *b"simulation"])
-        self._lengths = problem.vector.length_scale
+        self._lengths, self._asked = problem.vector.length_scale, problem.size
         self._use(min(self._asked or _FEWEST, _FEWEST))
+
+    def run(self) -> Outcome:
         population, chart, noise = self._sharpen(self._explore())
         if noise > _HOPELESS:
             return self._outcome(population.centre, noise)
@@ -184,11 +180,7 @@ class SimulationSearch:
         self._problem.visit(surface.chart.theta(surface.point), surface.level)
 
     def _use(self, size: int) -> None:
-        if size not in self._filters:
-            self._filters[size] = BootstrapFilter(
-                self._model, self._shapes, size, "search", forgiving=True
-            )
-        self._size, self._filter = size, self._filters[size]
+        self._size, self._filter = size, self._problem.traced.filter(size, "search", forgiving=True)
         self._filter.loop.rewind(int(self._rng.integers(2**62)))
 
     def _noise(self, theta: np.ndarray) -> float:
@@ -207,8 +199,7 @@ class SimulationSearch:
         """Each row's outputs. Every run has fresh noise, from where the loop's stream stands."""
         self._problem.vector.write(theta)
         self._problem.bar.update(1)
-        records = self._problem.records
-        return self._filter.loop.advance_all(records.values, records.inputs, records.ends)
+        return self._filter.rows(self._problem.records)
 
 
 def _sums(runs: Iterable[np.ndarray]) -> np.ndarray:

@@ -1,8 +1,9 @@
-"""The data of a fit: one record, or several that share the parameters."""
+"""One finished record, or several that share the parameters."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,11 @@ class Records:
                     raise
                 raise _named(error, self.keys[number] if self.keys else number) from None
         return examine(model, self.parts[0], size, **options)
+
+    def copy(self) -> Records:
+        """Which nothing that is later done to the user's arrays can reach."""
+        parts = [replace(p, values=p.values.copy(), inputs=p.inputs.copy()) for p in self.parts]
+        return Records(parts, self.keys)
 
     def head(self, count: int) -> Records:
         """The start of the data, with up to `count` observations that are not missing."""

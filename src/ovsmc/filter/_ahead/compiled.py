@@ -1,8 +1,10 @@
 """Look ahead at a batch of parameter values in one compiled call, on every core.
 
-It is the method of `filter._ahead` for paths with a concave log-density, whose mode Newton's method
-finds from any start. With z = (previous state, draw) as offsets from a path, and all that follows
-step t as ξᵀx − xᵀXx/2 in its state x = F·z + gap, one pass backward gives each draw's law:
+It does the work of `mode` and `twisted` for paths with a concave log-density, whose mode Newton's
+method finds from any start, many times faster once it has compiled for some seconds.
+
+With z = (previous state, draw) as offsets from a path, and all that follows step t as ξᵀx − xᵀXx/2
+in its state x = F·z + gap, one pass backward gives each draw's law:
 
     K = Huu + Fuᵀ·X·Fu      gain = −K⁻¹·(Hup + Fuᵀ·X·Fp)      mean = K⁻¹·(su + Fuᵀ·(ξ − X·gap))
 
@@ -36,7 +38,7 @@ from ovsmc.filter._ahead.terms import brief, for_each_row, serving
 from ovsmc.filter._resampling import effective_share, systematic
 from ovsmc.filter._step import normalize
 
-MOST_DIMENSIONS = 15  # Above it, products of matrices no longer fit in one kernel.
+_MOST_DIMENSIONS = 15  # Above it, products of matrices no longer fit in one kernel.
 _BATCH = 16  # Values in one call.
 _BLOCK = 32  # Steps between chances to resample.
 _NEWTON_STEPS, _NEAR = 60, 0.25  # In squared standard deviations from the mode.
@@ -57,6 +59,8 @@ class CompiledFilter:
     """A twisted filter of `size` particles. Any use of it may raise `CannotLookAhead`."""
 
     def __init__(self, density: Density, vector: ParameterVector, size: int) -> None:
+        if density.terms.dim > _MOST_DIMENSIONS:
+            raise CannotLookAhead(f"the state has more than {_MOST_DIMENSIONS} dimensions")
         self._terms, self._rows, self._vector, self.size = density.terms, density.rows, vector, size
         self._dtype, self._has_run = density.terms.model.dtype, False
         path = [len(density.rows), density.terms.dim]
