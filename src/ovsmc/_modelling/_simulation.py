@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from ovsmc._core import _random
-from ovsmc._core._xla.compile import Compiled, put_row
+from ovsmc._core._xla.compile import Compiled, padded, put_row
 from ovsmc._modelling import _laws
 from ovsmc._modelling._dynamics import Dynamics, Memory
 from ovsmc._modelling._probe import Shapes
@@ -62,8 +62,8 @@ class Simulator:
             done = 1
         for offset in range(done, len(inputs), self._chunk):
             rows = inputs[offset : offset + self._chunk]
-            padded = np.pad(rows, [(0, self._chunk - len(rows)), (0, 0)])
-            start, xs, ys = self._continue(start, padded, len(rows), np.int64(offset), key)
+            chunk = padded(rows, self._chunk)
+            start, xs, ys = self._continue(start, chunk, len(rows), np.int64(offset), key)
             pieces.append(tuple(np.asarray(v)[: len(rows), :most].copy() for v in (xs, ys)))
         states, observations = (np.concatenate(p).swapaxes(0, 1) for p in zip(*pieces, strict=True))
         warn_of_large_counts(self._model, self.shapes, states)

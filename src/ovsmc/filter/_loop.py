@@ -20,7 +20,7 @@ from ovsmc._core import _random
 from ovsmc._core._xla.compile import Compiled, put_row
 from ovsmc._core._xla.kernel import as_one_kernel
 from ovsmc._core._xla.layout import particles_last
-from ovsmc.filter._step import Observation, Sampler
+from ovsmc.filter._step import Observation, Sampler, masked
 
 # (state, observation, key) -> (state, outputs). A step whose `log_predictive` is not finite fails.
 Transition = Callable[[Any, Observation, tf.Tensor], tuple[Any, Mapping[str, Any]]]
@@ -257,10 +257,7 @@ class Loop:
     def _observation(self, row: tf.Tensor) -> Observation:
         input_dim = self._shapes.input_dim
         y = tf.reshape(row[1 : self._columns - input_dim], self._shapes.observation)
-        observed = ~tf.math.is_nan(y)
-        return Observation(
-            tf.where(observed, y, 0), observed, row[-input_dim:] if input_dim else None
-        )
+        return masked(y, row[-input_dim:] if input_dim else None)
 
 
 def row_type(outputs: Mapping[str, Any]) -> np.dtype:

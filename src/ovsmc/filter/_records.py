@@ -55,7 +55,7 @@ class Records:
         return examine(model, self.parts[0], size, **options)
 
     def copy(self) -> Records:
-        """Which nothing that is later done to the user's arrays can reach."""
+        """With arrays of its own, since the user may change the given ones."""
         parts = [replace(p, values=p.values.copy(), inputs=p.inputs.copy()) for p in self.parts]
         return Records(parts, self.keys)
 

@@ -49,6 +49,12 @@ class Observation(NamedTuple):
         return tf.reduce_any(self.observed)
 
 
+def masked(y: tf.Tensor, inputs: tf.Tensor | None) -> Observation:
+    """The observation of a row in which NaN is missing."""
+    observed = ~tf.math.is_nan(y)
+    return Observation(tf.where(observed, y, 0), observed, inputs)
+
+
 class Cloud(NamedTuple):
     """Weighted particles.
 

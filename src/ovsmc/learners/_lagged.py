@@ -29,7 +29,7 @@ from ovsmc._core._xla.layout import particles_last
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc.filter._loop import Loop
 from ovsmc.filter._resampling import systematic
-from ovsmc.filter._step import Cloud, Observation
+from ovsmc.filter._step import Cloud, Observation, masked
 from ovsmc.learners._algorithm import Algorithm
 from ovsmc.learners._ascent import Ascent
 from ovsmc.learners._rule import GradientRule, Update
@@ -129,9 +129,7 @@ class LaggedScore(GradientRule):
         parents = at(window.particles, *back(0, row, index)[1:])
         y = tf.gather(window.y, row)
         inputs = tf.gather(window.inputs, row) if self.sampler.shapes.input_dim else None
-        observation = Observation(
-            tf.where(tf.math.is_nan(y), tf.zeros_like(y), y), ~tf.math.is_nan(y), inputs
-        )
+        observation = masked(y, inputs)
 
         def gradient(parents: tf.Tensor | None) -> tf.Tensor:
             with watching(self.variables) as tape:

@@ -24,6 +24,7 @@ from ovsmc._modelling._probe import Shapes
 from ovsmc._modelling._vector import ParameterVector
 from ovsmc.filter._ahead.chain import Expansion
 from ovsmc.filter._ahead.coordinates import CannotLookAhead, find_coordinates, normal_margins
+from ovsmc.filter._step import masked
 
 AT_ONCE = 2**16  # Values in an array of one call. More would leave the cache, and use memory.
 _MOST_DIMENSIONS, _MOST_COMPILED = 64, 4
@@ -165,8 +166,8 @@ class Terms:
     def _emit(self, row: tf.Tensor, state: tf.Tensor) -> tf.Tensor:
         y = tf.reshape(row[1 : self.columns - self.shapes.input_dim], self.shapes.observation)
         law = self.model._emission(self.coordinates.state(state), self._inputs(row), None)
-        observed = ~tf.math.is_nan(y)
-        return _laws.log_density(law, tf.where(observed, y, 0)[None], observed)
+        y, observed, _ = masked(y, None)
+        return _laws.log_density(law, y[None], observed)
 
     def _inputs(self, row: tf.Tensor) -> tf.Tensor | None:
         return row[-self.shapes.input_dim :] if self.shapes.input_dim else None

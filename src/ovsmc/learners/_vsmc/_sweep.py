@@ -18,7 +18,7 @@ from ovsmc._core._gradients import gradients, pack, watching
 from ovsmc._core._xla.compile import put_row
 from ovsmc._modelling import _laws
 from ovsmc.filter._online import proposal_variables
-from ovsmc.filter._step import Cloud, Observation, Sampler, Step
+from ovsmc.filter._step import Cloud, Observation, Sampler, Step, masked
 
 
 class Sweep(NamedTuple):
@@ -41,9 +41,7 @@ def sweep(
 
     def step(cloud: Cloud | None, t: tf.Tensor) -> Step:
         y, row = tf.gather(values, t), tf.gather(inputs, t) if inputs.shape[1] else None
-        observed = ~tf.math.is_nan(y)
-        observation = Observation(tf.where(observed, y, 0), observed, row)
-        return sampler.step(cloud, observation, _random.split(key, t))
+        return sampler.step(cloud, masked(y, row), _random.split(key, t))
 
     def forward(t: tf.Tensor, cloud: Cloud, kept: Any, terms: tf.Tensor) -> Any:
         state = cloud, [variable.read_value() for variable in statistics]
