@@ -70,6 +70,15 @@ def test_an_operation_without_a_rule_reads_what_was_rewritten():
     np.testing.assert_allclose(found, np.sort(np.exp(x), axis=0) * x)
 
 
+@pytest.mark.filterwarnings("error:XLA cannot compile")
+def test_joined_whole_numbers_can_still_set_a_shape():
+    def repeated(x):
+        return tf.repeat(x, tf.concat([tf.ones(256, tf.int32), [3]], 0))
+
+    found = Compiled(lambda x: layout.particles_last(lambda: repeated(x)))(tf.range(257.0))
+    np.testing.assert_array_equal(found, [*range(257), 256, 256])
+
+
 class Layers(ovsmc.StateSpaceModel):
     def __init__(self):
         super().__init__()

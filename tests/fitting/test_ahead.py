@@ -286,3 +286,19 @@ def test_a_state_seen_through_its_square_is_refused_or_left_to_particles():
     result = ovsmc.fit(model, y, num_particles=500, seed=0)
     assert result.method == "particles"
     assert_at_maximum(result, exact, ["noise"], nats=0.5, spread=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:float32 is too coarse")
+def test_an_estimate_whose_noise_float32_rounds_still_smooths():
+    """A walk that stands still is a constant, whose estimate is the mean."""
+    model = model_of(
+        initial=lambda m: tfd.Normal([1000.0], 10.0),
+        transition=lambda m, x: tfd.Logistic(x, m.q),
+        emission=lambda m, x: tfd.Normal(x, m.r),
+        q=(0.3, "positive"),
+        r=(1.0, "positive"),
+    )
+    y = 1000 + (-1.0) ** np.arange(60) + 0.3 * np.random.default_rng(0).normal(size=60)
+    smoothed = ovsmc.fit(model, y, seed=0).smooth(seed=0)
+    np.testing.assert_allclose(smoothed.mean, y.mean(), atol=4.5 * y.std() / np.sqrt(60 * 1000))

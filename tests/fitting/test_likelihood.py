@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import cloudpickle
 import numpy as np
 import pytest
 import tensorflow_probability as tfp
@@ -107,3 +108,8 @@ def test_bootstrap_particles_that_collapse_say_so_once():
     with pytest.warns(RuntimeWarning, match="collapsed") as caught:
         like(seed=0), like(seed=1)
     assert len(caught) == 1
+
+
+def test_one_with_particles_can_be_sent_to_a_worker_before_its_first_call():
+    like = ovsmc.Likelihood(StochasticVolatility(), RETURNS, method="particles")
+    assert repr(cloudpickle.loads(cloudpickle.dumps(like))) == repr(like)

@@ -56,7 +56,7 @@ class LogLikelihood:
         compiled: bool = False,
     ) -> None:
         self.traced, self.records, self.vector = traced, records, vector
-        self._warns, self._compiles, self._lock = warns, compiled, threading.Lock()
+        self._warns, self._compiles = warns, compiled
         self._ahead_size, self._size = size or _AHEAD_PARTICLES, size or BOOTSTRAP_PARTICLES
         self.compiled: CompiledFilter | None = None
         with vector.locked():
@@ -71,15 +71,16 @@ class LogLikelihood:
     def __call__(self, thetas: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
         """`[batch]` values for `[batch, size]` free vectors; -inf where no particle survives."""
         found = self.ahead(thetas, seeds)
-        for i in np.flatnonzero(~(found < np.inf)).tolist():
+        if left := np.flatnonzero(~(found < np.inf)).tolist():
             with self.vector.borrowed():
-                self.vector.write(thetas[i])
                 particles = self.traced.filter(self._size, "likelihood")
-                found[i] = particles.log_likelihood(self.records, seeds[i], watch=self._warns)
+                for i in left:
+                    self.vector.write(thetas[i])
+                    found[i] = particles.log_likelihood(self.records, seeds[i], watch=self._warns)
         return found
 
     def ahead(self, thetas: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
-        """The same by looking ahead alone. It leaves NaN, or +inf for a noise lost to rounding.
+        """By looking ahead alone. What that cannot serve is NaN, or as `compiled` marks it.
 
         No choice here depends on the noise or on earlier calls, which would bias the values.
         """
@@ -129,5 +130,5 @@ class LogLikelihood:
         watch = RoundingWatch(traced.model, traced.shapes)
         for record, states in zip(records.parts, records.split(start.states), strict=True):
             watch.see(record, 0, states)
-        self.shape = start.shape
+        self.shape, self._lock = start.shape, threading.Lock()
         return start.mode

@@ -29,12 +29,11 @@ class TracedModel:
 
     Attributes:
         terms: For looking ahead, once they have been traced.
-        obstacle: Why they could not be.
     """
 
     def __init__(self, model: StateSpaceModel, shapes: Shapes, terms: Terms | None = None) -> None:
         self.model, self.shapes, self.terms = model, shapes, terms
-        self.obstacle: str | None = None
+        self._obstacle: str | None = None
         self._kept: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -51,14 +50,14 @@ class TracedModel:
 
     def density(self, records: Records, expansions: int = 0) -> Density:
         """Of the states' paths, for about so many `expansions`. It may raise `CannotLookAhead`."""
-        if self.obstacle:
-            raise CannotLookAhead(self.obstacle)
+        if self._obstacle:
+            raise CannotLookAhead(self._obstacle)
         if self.terms is None:
             compiled = expansions * records.steps > _WORTH_COMPILING
             try:
                 self.terms = Terms(self.model, self.shapes, records.inputs, compiled=compiled)
             except CannotLookAhead as obstacle:
-                self.obstacle = str(obstacle)
+                self._obstacle = str(obstacle)
                 raise
         self.terms.copies.refresh()
         return Density(self.terms, as_rows(records.parts))

@@ -38,23 +38,14 @@ class Estimate:
     def __init__(self, problem: Problem, proposal: Proposal | None, looked_ahead: bool) -> None:
         self.shapes, self._seed = problem.traced.shapes, problem.seed
         self.records = problem.records.copy()
-        self._model, self._looked_ahead = KeptModel(problem.model, proposal), looked_ahead
+        self.model, self._looked_ahead = KeptModel(problem.model, proposal), looked_ahead
         self._terms = problem.traced.terms if looked_ahead else None
         self._traced: TracedModel | None = None
-
-    @contextmanager
-    def in_use(self) -> Iterator[TracedModel]:
-        """The model at the estimate. Whatever is written to its variables is undone afterwards."""
-        with self._model.lent() as model:
-            if self._traced is None:
-                terms = self._terms and self._terms.of_copy(model, self.records.inputs)
-                self._traced = TracedModel(model, self.shapes, terms)
-            yield self._traced
 
     def history(self) -> History:
         """A filter of the records, end to end."""
         size = int(np.clip(_WORK // self.records.steps, _FEWEST, _MOST))
-        with self.in_use() as traced:
+        with self._in_use() as traced:
             params = traced.model.params()
             found = [
                 self._filtered(traced, number, size, self._seed + number).rows
@@ -79,7 +70,7 @@ class Estimate:
         number, size = self.records.number_of(record), check_count("num_particles", size, 2)
         series = self.records.parts[number]
         check_size(size, self.shapes.state_dim)
-        with self.in_use() as traced:
+        with self._in_use() as traced:
             forecaster = traced.once(Forecaster, lambda: Forecaster(traced.model))
             forecaster.recent = _recent(series)
 
@@ -95,10 +86,10 @@ class Estimate:
         series = self.records.parts[number := self.records.number_of(record)]
         size = check_count("num_particles", options.get("num_particles", 1000))
         check_size(size, self.shapes.state_dim)
-        with self.in_use() as traced:
+        with self._in_use() as traced:
             return continued(
                 traced.model,
-                proposal or self._model.proposal,
+                proposal or self.model.proposal,
                 self.shapes,
                 self._last_cloud(traced, number, max(size, _FEWEST), options["seed"]),
                 steps=len(series.values),
@@ -111,27 +102,35 @@ class Estimate:
         series = self.records.parts[self.records.number_of(record)]
         if options.pop("inputs", None) is not None:
             raise UsageError("A fit smooths the record that it was given, with its inputs.")
-        with self.in_use() as traced:
+        with self._in_use() as traced:
             if options.get("method") != "look-ahead":
-                proposal = proposal or self._model.proposal
+                proposal = proposal or self.model.proposal
             return smooth_record(traced, series, proposal, **options)
 
     def residuals(
         self, record: Any, proposal: Proposal | None, size: int | None, seed: int | None
     ) -> Residuals:
         series = self.records.parts[self.records.number_of(record)]
-        with self.in_use() as traced:
-            return residuals_of(traced, series, proposal or self._model.proposal, size, seed)
+        with self._in_use() as traced:
+            return residuals_of(traced, series, proposal or self.model.proposal, size, seed)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_terms": None, "_traced": None}
+
+    @contextmanager
+    def _in_use(self) -> Iterator[TracedModel]:
+        with self.model.lent() as model:
+            if self._traced is None:
+                terms = self._terms and self._terms.of_copy(model, self.records.inputs)
+                self._traced = TracedModel(model, self.shapes, terms)
+            yield self._traced
 
     def _filtered(
         self, traced: TracedModel, number: int, size: int, seed: int, rows: slice = slice(None)
     ) -> Filtered:
         """It warns if any of these `rows` is in doubt."""
         series, where = self.records.parts[number], self.records.which(number)
-        found = filter_states(traced, series, self._model.proposal, size, seed)
+        found = filter_states(traced, series, self.model.proposal, size, seed)
         if found.doubtful[rows].any():
             message = doubt_message("filtered states", series, found.doubtful, where)
             warn(f"{message} This does not concern the estimate itself.", RuntimeWarning)

@@ -104,8 +104,8 @@ class Fit:
         It gets the parameters that it names, and returns a number, an array or a dict of those. A
         number that depends on one without a standard error has none either.
         """
-        with self._estimate.in_use() as traced:
-            vector = ParameterVector(traced.model)
+        with self._estimate.model.lent() as model:
+            vector = ParameterVector(model)
             return derive(function, self.params, vector, self._free_covariance, level)
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -207,10 +207,9 @@ class Fit:
         """
         if self._has_priors:
             raise UsageError("A profile is of the likelihood alone. Fit again without priors.")
-        with self._estimate.in_use() as traced:
-            # Its many calls trace for themselves, and what they compile need not outlive them.
-            own, records = TracedModel(traced.model, traced.shapes), self._estimate.records
-            return profile(own, records, self, name, level, num_particles, progress, seed)
+        with self._estimate.model.lent() as model:
+            traced, records = TracedModel(model, self._estimate.shapes), self._estimate.records
+            return profile(traced, records, self, name, level, num_particles, progress, seed)
 
     def __getstate__(self) -> dict[str, Any]:
         with suppress(OvsmcError):  # Whoever loads it may lack the model.

@@ -87,10 +87,12 @@ class _Rewriter:
         function = tf.add if kind == "BiasAdd" else partial(_applied, op)
         return self._flip(self._layers.elementwise(function, *map(self._operand, op.inputs)))
 
-    def _concatenation(self, op: tf.Operation) -> tf.Tensor:
+    def _concatenation(self, op: tf.Operation) -> tf.Tensor | None:
         *parts, axis = op.inputs
         if is_tall(op.outputs[0].shape) and tf.get_static_value(axis) in (1, -1):
             return self._flip(stored(tf.concat(list(map(self._operand, parts)), 0)))
+        if not op.outputs[0].dtype.is_floating:  # XLA may need these as constants, for a shape.
+            return None
         return tf.concat(list(map(stored, parts)), axis)  # What is fused into it is not vectorized.
 
     def _flip(self, matrix: tf.Tensor, transpose: Any = tf.transpose) -> tf.Tensor:

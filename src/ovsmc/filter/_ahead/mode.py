@@ -13,7 +13,7 @@ from scipy.linalg import hadamard
 from ovsmc.filter._ahead.chain import Chain, Expansion, Point, earlier, solve
 from ovsmc.filter._ahead.terms import Terms
 
-_ARRIVED = 1e-9
+_ARRIVED = 1e-9  # In squared standard deviations.
 _STRIDES = [1, 0.5, 0.25, *8.0 ** -np.arange(1, 16)]
 
 

@@ -6,7 +6,7 @@ import copy
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -76,9 +76,10 @@ class Terms:
         """The same for a copy of the model that shares its variables, without tracing again."""
         other = copy.copy(self)
         other.model = model
-        coordinates, starts = find_coordinates(model, self.dim, inputs[[0, -1]])
-        if np.array_equal(coordinates, self.coordinates):
-            other.starts = starts
+        with suppress(CannotLookAhead):  # In float32, the draws of a tiny noise pass for atoms.
+            coordinates, starts = find_coordinates(model, self.dim, inputs[[0, -1]])
+            if np.array_equal(coordinates, self.coordinates):
+                other.starts = starts
         return other
 
     def write(self, vector: ParameterVector, theta: np.ndarray) -> None:

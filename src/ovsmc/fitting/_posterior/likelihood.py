@@ -55,6 +55,8 @@ class TunedLikelihood:
 
     def is_cut(self, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
         """For each pair of values, whether rounding alone makes the estimate fall between them."""
+        if not self._like.compiled:
+            return np.zeros(len(outer), bool)
         rounded = np.isposinf(self._like.ahead(outer, [0] * len(outer)))
         if rounded.any():
             rounded[rounded] = self(outer[rounded]) < self(inner[rounded]) - 10
@@ -84,7 +86,8 @@ class TunedLikelihood:
             wanted = min(_whole(self.size * min(excess / _AIM, 8)), _whole(most + 1) // 2)
             if not like.start and self._may_retry and wanted > _SPARE:
                 # The start may have been what stood in the way of looking ahead.
-                self._may_retry, self._traced.obstacle = False, None
+                self._may_retry = False
+                self._traced = TracedModel(self._traced.model, self._traced.shapes)
                 self._vector.write(thetas[0])
                 if (like := self._choose(self.size)).start:
                     self.tune(thetas, power)
