@@ -71,6 +71,7 @@ def test_standard_errors_come_with_the_default_method_and_after_the_other_column
     assert f"± {errors['beta']:.3g}" in command(f"learn whole.csv {SV}").out
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_with_the_method_that_it_was_saved_with(command, prices):
     write(prices[:151])
     command(f"learn prices.csv {SV} --method ovsmc --checkpoint state")
@@ -267,6 +268,7 @@ def test_ar1_learns_columns_of_any_level_and_unit_and_keeps_their_names_as_text(
     assert figures[0].axes[0].get_legend().get_texts()[1].get_text() == r"\$x\$"
 
 
+@pytest.mark.slow
 def test_a_users_model_runs_under_rml_and_its_prints_stay_out_of_the_result(command):
     Path("counts.py").write_text(COUNTS)
     line = "learn - --model counts.py:Counts --method rml --particles 20 --json"

@@ -64,6 +64,7 @@ def test_other_values_seeds_and_lengths_compile_nothing(work, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_a_changed_attribute_closure_or_global_gives_the_new_answer(monkeypatch, compilations):
     table = np.zeros(1, np.float32)
 
@@ -96,6 +97,7 @@ def test_a_large_captured_tensor_is_an_argument_and_never_stale(compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.slow
 def test_learners_that_share_code_in_two_threads_get_the_bits_that_they_get_alone():
     def make(seed):
         model, proposal = StochasticVolatility(beta=1 + seed), ovsmc.proposals.Bootstrap()
@@ -154,6 +156,7 @@ def test_one_seed_gives_each_purpose_its_own_noise():
     assert np.abs(np.corrcoef(draws) - np.eye(4)).max() < 0.045
 
 
+@pytest.mark.slow
 def test_without_tensorflows_private_names_the_results_are_the_same(monkeypatch):
     def learn():
         learner = ovsmc.OVSMC(

@@ -147,6 +147,7 @@ def test_a_built_in_models_loop_is_one_kernel(make, columns):
     assert is_one_kernel(learner._loop._call)
 
 
+@pytest.mark.slow
 def test_keras_layers_learn_in_one_kernel_as_they_do_eagerly():
     y = np.random.default_rng(0).normal(size=(4, 2))
     compiled, eager = (

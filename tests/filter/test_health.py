@@ -262,6 +262,7 @@ def test_a_joint_emission_with_gaps_is_filtered_and_learned_from():
             learner.update(outside)
 
 
+@pytest.mark.slow
 def test_a_state_noise_that_rounding_swallows_is_warned_of_where_it_inflates_the_likelihood():
     class Wider(ovsmc.Proposal):
         def transition(self, prior, x, y):

@@ -78,6 +78,7 @@ def test_a_forecast_is_the_mean_under_the_later_inputs_and_nan_where_they_run_ou
             running.run([1.0], inputs=[0.0], forecast=wrong)
 
 
+@pytest.mark.slow
 def test_a_learners_filter_goes_on_from_its_cloud_and_neither_affects_the_other():
     _, y = LinearGaussian(0.9, 1, 0.5, 0.5).simulate(40, seed=0)
     model = LinearGaussian(0.9, 1, 0.5, 0.5, learn="A")

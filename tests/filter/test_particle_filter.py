@@ -89,6 +89,7 @@ def test_equal_axes_are_not_confused(size):
     )
 
 
+@pytest.mark.slow
 def test_the_locally_optimal_first_step_has_equal_weights_and_the_index_carries_over():
     model, y, _ = linear_case(DENSE, 12)
     frame = pd.DataFrame(y, pd.date_range("2020", periods=12))[4:]
@@ -145,6 +146,7 @@ def test_bad_arguments_name_the_cause(model, y, options, cause):
         ovsmc.particle_filter(model, y, **options)
 
 
+@pytest.mark.slow
 def test_steps_below_the_rounding_of_a_level_do_not_disturb_the_weights():
     model = LinearGaussian(1, 1, 1e-5, 100, initial_mean=1000, initial_scale=1)
     history = ovsmc.particle_filter(model, np.full(5, 1000), ResidualMLP(), seed=0)

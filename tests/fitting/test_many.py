@@ -42,6 +42,7 @@ def local(tmp_path_factory):
     return fit_table(TABLE, tmp_path_factory.mktemp("many") / "log")
 
 
+@pytest.mark.slow
 def test_each_column_gets_its_own_fit_and_a_bad_one_loses_no_other(local):
     good = local.loc[["a", "b"]]
     # The observations are independent with unit variance, so the estimate is their mean.

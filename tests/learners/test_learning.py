@@ -38,6 +38,7 @@ def test_it_recovers_the_parameters_and_learns_a_good_proposal(learner, record):
     assert history.params["A"][-1] == pytest.approx(learner.model.params()["A"], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_after_an_outlier_learning_goes_on_at_its_usual_pace(learner, record):
     y = record[:12_000].copy()
     usual = from_the_start(learner, y)
@@ -102,6 +103,7 @@ class Nudge(ovsmc.Proposal):
         return tfd.Normal(prior.loc + self.gain * (y[1] - prior.loc), prior.scale)
 
 
+@pytest.mark.slow
 def test_a_users_layers_variables_and_proposal_are_learned_and_saved(tmp_path):
     seasons = np.arange(6000) % 2
     y = LinearGaussian(0.7, [[1], [1]], 1, 0.5).simulate(6000, seed=0)[1]

@@ -125,6 +125,7 @@ class Regression(ovsmc.StateSpaceModel):
         return tfp.distributions.Normal(x + self.slope * inputs[0] + 0 * self.unused, 1.0)
 
 
+@pytest.mark.slow
 def test_records_and_inputs_are_replayed_as_they_came_and_match_least_squares():
     rng, steps = np.random.default_rng(0), np.arange(5)
     covariance = 1 + 0.01 * np.minimum.outer(steps, steps) + np.eye(5)

@@ -153,6 +153,7 @@ def learner():
     return ovsmc.VSMC(model, GaussianMLP(8, 2), optimizer=keras.optimizers.Adam(1e-2), seed=0)
 
 
+@pytest.mark.slow
 def test_a_learned_proposal_nearly_closes_the_gap_and_leaves_a_fixed_model(learner):
     y, before = simulate(30, 0.2, np.random.default_rng(0)), learner.model.params()
     learner.reset(seed=0)

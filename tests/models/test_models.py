@@ -126,6 +126,7 @@ def test_inputs_reach_the_row_that_they_belong_to():
         model_with().simulate(3, inputs=[1, 2, 3])
 
 
+@pytest.mark.slow
 def test_what_xla_cannot_compile_runs_as_a_graph_with_a_warning():
     def transition(self, x):
         return tfd.Normal(tf.ensure_shape(tf.numpy_function(np.sin, [x], x.dtype), x.shape), 1.0)
