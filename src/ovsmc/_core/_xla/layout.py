@@ -149,9 +149,8 @@ class _Rewriter:
 def _applied(op: tf.Operation, *inputs: tf.Tensor) -> tf.Tensor:
     """The same operation on other inputs."""
     graph, types = tf.compat.v1.get_default_graph(), [op.outputs[0].dtype]
-    return graph._create_op_internal(op.type, inputs, types, attrs=dict(op.node_def.attr)).outputs[
-        0
-    ]
+    copy = graph._create_op_internal(op.type, inputs, types, attrs=dict(op.node_def.attr))
+    return copy.outputs[0]
 
 
 def _fits_one_kernel(operations: list[tf.Operation]) -> bool:
