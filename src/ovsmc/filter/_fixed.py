@@ -33,6 +33,7 @@ class FixedFilter:
         size: int,
         purpose: str,
         proposal: Proposal | None = None,
+        *,
         ess_threshold: float = 0.5,
         seed: int = 0,
         **options: Any,

@@ -15,7 +15,6 @@ from ovsmc.filter._ahead.choice import choose
 from ovsmc.filter._ahead.compiled import CompiledFilter
 from ovsmc.filter._ahead.coordinates import CannotLookAhead
 from ovsmc.filter._ahead.twisted import TwistedFilter
-from ovsmc.filter._health import RoundingWatch
 from ovsmc.filter._records import Records
 from ovsmc.filter._traced import TracedModel
 
@@ -127,8 +126,6 @@ class LogLikelihood:
             pilot = start.filter(max(self._ahead_size, _AHEAD_PARTICLES), [0])
             if start.shape == "other":
                 require_no_more(runs, pilot.terms.sum(), pilot.error)
-        watch = RoundingWatch(traced.model, traced.shapes)
-        for record, states in zip(records.parts, records.split(start.states), strict=True):
-            watch.see(record, 0, states)
+        traced.warn_of_rounding(records, start.states)
         self.shape, self._lock = start.shape, threading.Lock()
         return start.mode

@@ -46,9 +46,8 @@ class PredictiveMeans:
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """`[horizon, ...]`, given the rows of inputs that follow. It is NaN where they run out."""
         known = inputs[: self.horizon]
-        means = self._compiled(padded(known, self.room), np.int32(self.horizon)).numpy()[
-            : self.horizon
-        ]
+        table = self._compiled(padded(known, self.room), np.int32(self.horizon))
+        means = table.numpy()[: self.horizon]
         if inputs.shape[1]:
             means[len(known) :] = np.nan
         return means

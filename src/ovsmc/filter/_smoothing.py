@@ -202,10 +202,8 @@ class _ParticleSmoother:
         seed: int,
     ) -> None:
         def passes() -> tuple[Sampler, Loop, Compiled]:
-            own = proposal or Bootstrap()
-            run = FixedFilter(
-                traced.model, traced.shapes, size, "smooth", own, 1, seed, clouds=True
-            )
+            parts = traced.model, traced.shapes, size, "smooth", proposal or Bootstrap()
+            run = FixedFilter(*parts, ess_threshold=1, seed=seed, clouds=True)
             return run.sampler, run.loop, Compiled(partial(_backward, run.sampler))
 
         size, paths = sizes

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ovsmc._modelling._base import StateSpaceModel
 from ovsmc._modelling._probe import Shapes
 from ovsmc.filter._ahead.approximation import Approximation, require_no_more
@@ -16,6 +18,7 @@ from ovsmc.filter._ahead.mode import Density
 from ovsmc.filter._ahead.terms import Terms, as_rows
 from ovsmc.filter._ahead.twisted import TwistedFilter
 from ovsmc.filter._fixed import FixedFilter
+from ovsmc.filter._health import RoundingWatch
 from ovsmc.filter._records import Records
 
 _CHECK_PARTICLES = 2000
@@ -70,6 +73,12 @@ class TracedModel:
         if laplace.shape == "other":
             self.confirm(records, run.terms.sum(), run.error, seed)
         return run
+
+    def warn_of_rounding(self, records: Records, states: np.ndarray) -> None:
+        """If float32 is too coarse at these typical states, one for each row."""
+        watch = RoundingWatch(self.model, self.shapes)
+        for record, part in zip(records.parts, records.split(states), strict=True):
+            watch.see(record, 0, part)
 
     def confirm(self, records: Records, log_likelihood: float, error: float, seed: int) -> None:
         """Raise `CannotLookAhead` if particles find more likelihood, in a mode that it missed."""

@@ -18,7 +18,6 @@ from ovsmc._core._tables import entries
 from ovsmc._modelling._bounds import parameter_bounds
 from ovsmc._modelling._component import warn_of_broken_constraints
 from ovsmc._modelling._vector import ParameterVector
-from ovsmc.filter._health import RoundingWatch
 from ovsmc.filter._particle_filter import ParticleFilter
 from ovsmc.filter._traced import TracedModel
 from ovsmc.fitting._derived import derive
@@ -229,10 +228,7 @@ def make_fit(problem: Problem, outcome: Outcome, method: str, reason: str) -> Fi
     warn_of_broken_constraints(model)
     # A noise at its bound of zero is below any rounding, which is harmless if the data are not.
     if outcome.states is not None and (BOUNDARY not in outcome.weak or are_coarse(records.values)):
-        watch = RoundingWatch(model, problem.traced.shapes)
-        for record, part in zip(records.parts, records.split(outcome.states), strict=True):
-            watch.see(record, 0, part)
-
+        problem.traced.warn_of_rounding(records, outcome.states)
     trouble, notes = outcome.trouble, vector.reasons(outcome.weak)
     if trouble or notes:
         trouble = data_trouble(records.values) or trouble

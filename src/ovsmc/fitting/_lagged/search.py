@@ -40,9 +40,8 @@ class _Run:
         self._repeats = math.ceil(_STAGE / problem.records.steps)
         self._rows = int(problem.records.present.sum())
         sampler, size = passes.sampler, max(passes.sampler.size, _CHECK_PARTICLES)
-        self._filter = FixedFilter(
-            sampler.model, sampler.shapes, size, "check", sampler.proposal, 1, problem.seed
-        )
+        parts = sampler.model, sampler.shapes, size, "check", sampler.proposal
+        self._filter = FixedFilter(*parts, ess_threshold=1, seed=problem.seed)
         start = problem.vector.read()
         self._best, self._kept = self._value(start), (passes.loop.snapshot(), start)
         # A gain of less is no more than fitting the noise would bring.
